@@ -1,0 +1,105 @@
+"""Turn any table into dense float64, or say which column prevents it."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skreplica._arrays import Array, require_memory
+
+_LARGEST = 1e140  # Sums of squares must stay finite.
+
+
+def listing(names: Iterable[Any], most: int = 5) -> str:
+    """Return a few quoted names for a message, and how many more there are."""
+    quoted = [repr(str(name)) for name in names]
+    return ", ".join(quoted[:most]) + (
+        f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    )
+
+
+def check_features(estimator: Any, X: Any) -> Array:
+    """Validate training data, and record its width and column names on `estimator`."""
+    if len(shape := getattr(X, "shape", ())) == 2:
+        require_memory(
+            4.0 * shape[0] * shape[1] + 6.0 * min(shape) ** 2,
+            f"Fitting X of shape {shape[0]:,} x {shape[1]:,} works on dense copies, and",
+            "Use fewer rows or columns.",
+        )
+    return _convert(estimator, X, reset=True, ensure_min_samples=2)
+
+
+def check_new_features(estimator: Any, X: Any) -> Array:
+    """Validate data for a fitted `estimator`."""
+    check_is_fitted(estimator, "coef_")
+    if sparse.issparse(X) and X.ndim == 2:
+        size = f"{X.shape[0]:,} x {X.shape[1]:,}"
+        require_memory(2.0 * X.shape[0] * X.shape[1], f"X of shape {size}", "Pass it in batches.")
+    return _convert(estimator, X, reset=False)
+
+
+def _convert(estimator: Any, X: Any, **options: Any) -> Array:
+    names = getattr(X, "columns", None)
+    for index, dtype in enumerate(() if names is None else getattr(X, "dtypes", ())):
+        if getattr(dtype, "kind", "") in ("m", "M") or type(dtype).__name__.startswith(
+            ("Date", "Duration")
+        ):
+            raise ValueError(
+                f"Column {_name(names, index)!r} of X holds dates or durations. Convert it to a "
+                "number in a unit of your choice, such as days."
+            )
+    if isinstance(X, np.ma.MaskedArray):
+        X = X.astype(float).filled(np.nan)
+    try:
+        dense = validate_data(
+            estimator, X, dtype=np.float64, accept_sparse=True, ensure_all_finite=False, **options
+        )
+    except (TypeError, ValueError) as error:
+        if "feature names" not in str(error):
+            _explain_cells(X, names)
+        raise
+    dense = dense.toarray() if sparse.issparse(dense) else dense
+    if not (dense.min() > -_LARGEST and dense.max() < _LARGEST):
+        if (missing := ~np.isfinite(dense).all(axis=0)).any():
+            raise _missing_error(names, np.flatnonzero(missing))
+        column = _name(names, int(np.abs(dense).max(axis=0).argmax()))
+        raise ValueError(f"Column {column!r} of X has values beyond {_LARGEST:g}. Rescale it.")
+    return dense
+
+
+def _name(names: Any, index: int) -> str:
+    return f"x{index}" if names is None else str(names[index])
+
+
+def _missing_error(names: Any, columns: Iterable[int]) -> ValueError:
+    return ValueError(
+        f"X has missing or infinite values (NaN, NA or inf) in column "
+        f"{listing(_name(names, index) for index in columns)}. Drop those rows, or put an imputer "
+        "such as sklearn.impute.SimpleImputer before this step."
+    )
+
+
+def _explain_cells(X: Any, names: Any) -> None:
+    """Raise an error that names the column, if text or pd.NA is why X is not numeric."""
+    if sparse.issparse(X) or (cells := np.asarray(X, dtype=object)).ndim != 2:
+        return
+    for index, column in enumerate(cells.T):
+        for value in column:
+            if isinstance(value, str | bytes) and not _is_numeral(value):
+                raise ValueError(
+                    f"Column {_name(names, index)!r} of X holds text, such as {value!r}: could not "
+                    "convert string to float. Encode it first, for example with OneHotEncoder."
+                )
+    if (missing := pd.isna(cells).any(axis=0)).any():
+        raise _missing_error(names, np.flatnonzero(missing))
+
+
+def _is_numeral(text: str | bytes) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True

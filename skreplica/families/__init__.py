@@ -1,0 +1,1 @@
+"""One likelihood for each file, behind the `Family` interface. Not public API."""

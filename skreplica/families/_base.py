@@ -1,0 +1,197 @@
+"""The interface through which the solver, the correction and the theory see a likelihood."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+
+from skreplica._arrays import Array
+
+Rows: TypeAlias = tuple[Array, ...]
+#: The standard deviation of a predictor's error: one for all rows, or one for each.
+Spread: TypeAlias = float | Array
+
+
+class Terms(NamedTuple):
+    """A loss and its derivatives in the linear predictor, element by element.
+
+    `extra` holds whatever else the family's nuisance update needs. When the predictor is
+    integrated out, each entry of `extra` is replaced by its posterior mean.
+    """
+
+    loss: Array
+    score: Array
+    curvature: Array
+    extra: tuple[Array, ...] = ()
+
+
+class Likelihood(ABC):
+    """A loss that is convex in the predictor ``eta = x.beta``, with nuisance parameters.
+
+    The nuisance parameters (an intercept, thresholds or a baseline hazard) are one array.
+    """
+
+    #: Step in eta at which the trapezoid rule integrates the likelihood to about 1e-8.
+    resolution = 0.5
+    #: Whether the outcome has a noise level of its own, and the loss is quadratic.
+    is_least_squares = False
+
+    @abstractmethod
+    def rows(self, y: Any, nuisance: Array) -> Rows:
+        """Return the constants that each row's loss depends on, apart from eta."""
+
+    @abstractmethod
+    def terms(self, rows: Rows, eta: Array) -> Terms:
+        """Evaluate the loss. The last axis of `eta` runs over rows."""
+
+    @abstractmethod
+    def nuisance_step(
+        self, y: Any, weights: Array, terms: Terms, nuisance: Array, tau: float = 0.0
+    ) -> Array:
+        """Return a change of `nuisance` that lowers the weighted loss.
+
+        With ``tau > 0``, eta is a proximal point that moves with the nuisance parameters.
+        """
+
+    def nuisance_loss(self, nuisance: Array) -> float:
+        """Return the part of the total loss that belongs to no row."""
+        return 0.0
+
+    def proximal_start(self, rows: Rows, centre: Array) -> Array:
+        """Return a point near `centre` where the loss can be evaluated accurately."""
+        return centre
+
+    def proximal(self, rows: Rows, centre: Array, tau: float) -> Array:
+        """Solve ``xi = centre + tau * score(xi)`` by Newton's method inside a bracket."""
+        xi = self.proximal_start(rows, centre)
+        low, high, last = np.full_like(xi, -np.inf), np.full_like(xi, np.inf), np.inf
+        for _ in range(200):
+            terms = self.terms(rows, xi)
+            gap = centre + tau * terms.score - xi
+            step = gap / (1 + tau * terms.curvature)
+            size = np.abs(step)
+            moving = size > 1e-8 * (1 + np.abs(xi))
+            if not moving.any():
+                return xi + step
+            # The gap falls at least as fast as xi rises, so the root is within one gap.
+            low = np.maximum(low, xi + np.minimum(gap, 0))
+            high = np.minimum(high, xi + np.maximum(gap, 0))
+            target = xi + step
+            stray = moving & ((target < low) | (target > high) | (size > 0.7 * last))
+            target = np.where(stray, (low + high) / 2, target)
+            xi, last = target, np.abs(target - xi)
+        return xi
+
+    def fit_nuisance(
+        self,
+        evaluate: Callable[[Rows], Terms],
+        y: Any,
+        weights: Array,
+        nuisance: Array,
+        *,
+        tau: float = 0.0,
+        tol: float = 1e-10,
+    ) -> tuple[Array, Terms]:
+        """Minimise the weighted sum of ``evaluate(rows).loss`` over the nuisance parameters."""
+        terms = evaluate(self.rows(y, nuisance))
+        loss = weights @ terms.loss + self.nuisance_loss(nuisance)
+        for _ in range(200):
+            step = self.nuisance_step(y, weights, terms, nuisance, tau)
+            size, scale = np.abs(step).max(), 1 + np.abs(nuisance).max()
+            if not size > tol * scale:
+                break
+            if size > 4 * scale and not self.is_least_squares:
+                step = step * (4 * scale / size)
+            for _ in range(30):
+                trial = evaluate(self.rows(y, nuisance + step))
+                trial_loss = weights @ trial.loss + self.nuisance_loss(nuisance + step)
+                if trial_loss <= loss + 1e-7 * abs(loss):  # Room for quadrature error.
+                    break
+                step = step / 2
+            else:
+                break
+            nuisance, terms, loss = nuisance + step, trial, trial_loss
+        return nuisance, terms
+
+
+class Family(Likelihood):
+    """A likelihood that can be fitted to data."""
+
+    #: Whether the marginal likelihood is evidence about the inflation. It is not for a family
+    #: that would explain overdispersion as signal.
+    likelihood_identifies_scale = True
+    #: Whether the nuisance parameters can absorb a constant added to eta.
+    fit_intercept = True
+
+    def with_intercept(self, fit_intercept: bool) -> Self:
+        """Return a copy whose intercept is free or fixed."""
+        other = copy.copy(self)
+        other.fit_intercept = fit_intercept
+        return other
+
+    def prepare(self, y: Array, weights: Array) -> Any:
+        """Return the outcome in the form that the other methods take as `y`."""
+        return y
+
+    @abstractmethod
+    def start(self, y: Any, weights: Array) -> Array:
+        """Return the nuisance parameters of the model with no covariates."""
+
+    @abstractmethod
+    def coupling(self, y: Any, weights: Array, terms: Terms, nuisance: Array, X: Array) -> Array:
+        """Return C such that profiling out the nuisance lowers X's Hessian by ``C'C``."""
+
+    @abstractmethod
+    def sample(self, y: Any, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
+        """Draw new outcomes for the rows of `y`."""
+
+    @abstractmethod
+    def deviance(self, y: Any, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
+        """Return each row's deviance for predictions averaged over ``Normal(eta, sd^2)``."""
+
+    def profile(self, y: Any, weights: Array, eta: Array, start: Array) -> tuple[Array, Terms]:
+        """Return the best nuisance parameters for a fixed eta, and the terms there."""
+        return self.fit_nuisance(lambda rows: self.terms(rows, eta), y, weights, start)
+
+    def anchors(
+        self, y: Any, weights: Array, terms: Terms, nuisance: Array, X: Array
+    ) -> tuple[Array, Array]:
+        """Return, for each intercept-like parameter, a row and a classical variance.
+
+        At that row the estimated predictor is uncorrelated with the coefficients, and has
+        that variance. A family with no such parameter returns none.
+        """
+        return X[:0], np.zeros(0)
+
+    def levels(self, nuisance: Array) -> Array:
+        """Return what each intercept-like parameter adds to the predictor."""
+        return np.zeros(0)
+
+    def posterior_shape(self, rows: Rows, mean: Array, sd: float) -> tuple[Array, Array] | None:
+        """Return each row's posterior mode and width, if they can be far from the prior's."""
+        return None
+
+
+class Population(Likelihood):
+    """A likelihood whose outcomes can be enumerated, as the theory needs."""
+
+    @abstractmethod
+    def outcomes(self, eta: Array, nuisance: Array) -> tuple[Array, Array]:
+        """Return quadrature nodes for the outcome, and their probabilities given each eta.
+
+        The probabilities have shape (n_nodes, n_eta). The nodes have that shape too, or
+        shape (n_nodes,) if they are the same for every eta.
+        """
+
+    @abstractmethod
+    def flat_range(self, y: Array) -> tuple[Array, Array]:
+        """Return where eta may go to infinity at no loss, as indices into rising cut points.
+
+        Each outcome gets a lower and an upper index; -1 stands for no bound.
+        """
+
+    @abstractmethod
+    def describe(self, nuisance: Array) -> dict[str, Any]:
+        """Name the nuisance parameters as `skreplica.theory.Solution` does."""

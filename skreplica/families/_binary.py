@@ -1,0 +1,64 @@
+"""Logistic and probit regression, for outcomes coded 0 and 1."""
+
+import numpy as np
+from scipy.special import log_ndtr, logit, ndtri
+
+from skreplica._arrays import Array
+from skreplica.families._base import Rows, Spread, Terms
+from skreplica.families._intercept import InterceptFamily
+from skreplica.families._quadrature import marginal_loss
+
+
+class _Binary(InterceptFamily):
+    def log_probabilities(self, eta: Array, nuisance: Array, sd: Spread) -> Array:
+        """Return log P(0) and log P(1) as columns, averaged over ``Normal(eta, sd^2)``."""
+        eta = eta + nuisance[0]
+        # Integrating the rarer outcome keeps both tails accurate and the two sums at 1.
+        rare = -marginal_loss(self, self.rows(np.ones(len(eta)), np.zeros(1)), -abs(eta), sd)
+        common = np.log1p(-np.exp(rare))
+        return np.where(eta[:, None] > 0, np.c_[rare, common], np.c_[common, rare])
+
+    def sample(self, y: Array, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
+        return (rng.random(len(eta)) < self.outcomes(eta, nuisance)[1][1]).astype(float)
+
+    def deviance(self, y: Array, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
+        return 2 * marginal_loss(self, self.rows(y, nuisance), eta, sd)
+
+    def outcomes(self, eta: Array, nuisance: Array) -> tuple[Array, Array]:
+        y = np.array([0.0, 1.0])
+        return y, np.exp(-self.terms((y[:, None], nuisance), eta).loss)
+
+    def flat_range(self, y: Array) -> tuple[Array, Array]:
+        return np.where(y > 0, 0, -1), np.where(y > 0, -1, 0)
+
+
+class Logistic(_Binary):
+    """``P(y = 1) = 1 / (1 + exp(-eta))``."""
+
+    resolution = 0.7
+
+    def link(self, mean: float) -> float:
+        return float(logit(mean))
+
+    def terms(self, rows: Rows, eta: Array) -> Terms:
+        sign = 2 * rows[0] - 1
+        margin = sign * (eta + rows[1])
+        odds = np.exp(-np.abs(margin))
+        likely = 1 / (1 + odds)
+        unlikely = odds * likely
+        loss = np.log1p(odds) - np.minimum(margin, 0)
+        return Terms(loss, sign * np.where(margin > 0, unlikely, likely), likely * unlikely)
+
+
+class Probit(_Binary):
+    """``P(y = 1) = Phi(eta)``."""
+
+    def link(self, mean: float) -> float:
+        return float(ndtri(mean))
+
+    def terms(self, rows: Rows, eta: Array) -> Terms:
+        sign = 2 * rows[0] - 1
+        margin = sign * (eta + rows[1])
+        loss = -log_ndtr(margin)
+        ratio = np.exp(loss - 0.5 * margin**2) / np.sqrt(2 * np.pi)
+        return Terms(loss, sign * ratio, np.clip(ratio * (ratio + margin), 0, 1))

@@ -1,0 +1,160 @@
+"""Cox regression: ``loss = Lambda(t) exp(eta) - event (eta + log hazard(t))``.
+
+Minimising over a hazard with one jump for each event leaves the partial likelihood, so the
+baseline hazard is an ordinary nuisance parameter. Under Efron's rule the d events that share a
+time get d jumps, and each of those rows is exposed to a falling share of them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from skreplica._arrays import Array
+from skreplica._inputs._targets import SURVIVAL_DTYPE
+from skreplica.families._base import Family, Rows, Spread, Terms
+from skreplica.families._log_linear import LogLinear, capped_exp
+
+TIES = ("breslow", "efron")
+# With weights in the thousands, Efron's sum over tied events gives way to its midpoint rule.
+_MAX_JUMPS = 1000
+
+
+@dataclass(frozen=True)
+class RiskSets:
+    """Survival outcomes, indexed so that every sum over risk sets takes linear time."""
+
+    event: Array
+    time: Array
+    weights: Array
+    event_times: Array  #: The distinct times at which an event happened.
+    reach: Array  #: For each row, how many event times it lived to see.
+    jump_time: Array  #: For each jump of the hazard, its index in `event_times`.
+    jump_events: Array  #: The weight of the events that each jump accounts for.
+    jump_gone: Array  #: The share of the tied events that have left before each jump.
+
+    def by_time(self, jump_values: Array) -> Array:
+        """Sum a value over the jumps of each event time."""
+        return np.bincount(self.jump_time, jump_values)
+
+    def log_cumulative_hazard(self, nuisance: Array, times: Array) -> Array:
+        """Return the log cumulative hazard of a row with ``eta = 0`` at `times`."""
+        total = np.concatenate([[-np.inf], np.logaddexp.accumulate(nuisance)])
+        return total[np.searchsorted(self.event_times[self.jump_time], times, side="right")]
+
+    def at_risk(self, risk: Array) -> Array:
+        """Return the total of `risk` that is exposed to each jump."""
+        leaving = np.bincount(self.reach, risk)[1:]
+        total = np.cumsum(leaving[::-1])[::-1]
+        if len(self.jump_time) == len(total):
+            return total
+        failing = np.bincount(self.reach, risk * self.event)[1:]
+        return total[self.jump_time] - self.jump_gone * failing[self.jump_time]
+
+
+class Cox(LogLinear, Family):
+    """Right-censored times; the nuisance parameters are the logs of the hazard's jumps."""
+
+    def __init__(self, ties: str = "breslow") -> None:
+        self.ties = ties
+
+    def prepare(self, y: Array, weights: Array) -> RiskSets:
+        event, time = np.ascontiguousarray(y["event"]), np.ascontiguousarray(y["time"])
+        event_times, index, tied = np.unique(time[event], return_inverse=True, return_counts=True)
+        events = np.bincount(index, weights[event])
+        jumps = np.ones(len(events), np.intp)
+        if self.ties == "efron":
+            jumps = np.clip(np.ceil(events - 1e-9), 1, np.maximum(tied, _MAX_JUMPS)).astype(np.intp)
+        jump_time = np.repeat(np.arange(len(events)), jumps)
+        share = (events / jumps)[jump_time]
+        rank = np.arange(len(jump_time)) - (np.cumsum(jumps) - jumps)[jump_time]
+        gone = np.maximum((rank + 0.5) * share - 0.5, 0) / events[jump_time]
+        gone[jumps[jump_time] == 1] = 0
+        reach = np.searchsorted(event_times, time, side="right")
+        return RiskSets(event, time, weights, event_times, reach, jump_time, share, gone)
+
+    def start(self, y: RiskSets, weights: Array) -> Array:
+        return np.log(y.jump_events / y.at_risk(weights))
+
+    def rows(self, y: RiskSets, nuisance: Array) -> Rows:
+        top = nuisance.max()
+        jumps = np.exp(np.maximum(nuisance - top, -700))
+        exposure = np.concatenate([[1e-320], np.cumsum(y.by_time(jumps))])[y.reach]
+        own = y.reach - 1
+        if len(jumps) > len(y.event_times):
+            exposure -= y.event * y.by_time(jumps * y.jump_gone)[own]
+            nuisance = y.by_time(nuisance * y.jump_events) / y.by_time(y.jump_events)
+        return y.event.astype(float), np.log(exposure) + top, nuisance[own]
+
+    def terms(self, rows: Rows, eta: Array) -> Terms:
+        event, log_exposure, log_hazard = rows
+        expected = capped_exp(eta + log_exposure)
+        loss = expected - event * (eta + log_hazard)
+        return Terms(loss, event - expected, expected, (capped_exp(eta),))
+
+    def nuisance_step(
+        self, y: RiskSets, weights: Array, terms: Terms, nuisance: Array, tau: float = 0.0
+    ) -> Array:
+        # Breslow's estimator; with posterior means of the risks it is an EM step.
+        at_risk = np.maximum(y.at_risk(weights * terms.extra[0]), 1e-300)
+        return np.log(y.jump_events / at_risk) - nuisance
+
+    def profile(self, y: RiskSets, weights: Array, eta: Array, start: Array) -> tuple[Array, Terms]:
+        top = eta.max()
+        risk = np.exp(np.maximum(eta - top, -650))
+        nuisance = np.log(y.jump_events / y.at_risk(weights * risk)) - top
+        return nuisance, self.terms(self.rows(y, nuisance), eta)._replace(extra=(risk,))
+
+    def coupling(
+        self, y: RiskSets, weights: Array, terms: Terms, nuisance: Array, X: Array
+    ) -> Array:
+        risk, n_rows = weights * terms.extra[0], len(X)
+
+        def sums(values: Array) -> Array:
+            layout = values, y.reach, np.arange(n_rows + 1)
+            return (sparse.csc_array(layout, shape=(len(y.event_times) + 1, n_rows)) @ X)[1:]
+
+        # Each jump contributes the outer product of its risk set's mean row.
+        means = sums(risk)
+        np.cumsum(means[::-1], axis=0, out=means[::-1])
+        at_risk = y.at_risk(risk)
+        first = at_risk[np.searchsorted(y.jump_time, np.arange(len(means)))]
+        means /= first[:, None]
+        mass = y.jump_events * (first[y.jump_time] / at_risk) ** 2
+        total = y.by_time(mass)
+        if len(at_risk) == len(means):
+            means *= np.sqrt(total)[:, None]
+            return means
+        # The jumps of one time span two directions, so two rows stand for them all.
+        gone = y.by_time(mass * y.jump_gone) / total
+        spread = y.by_time(mass * (y.jump_gone - gone[y.jump_time]) ** 2)
+        tied = np.flatnonzero(spread > 0)
+        failing = sums(risk * y.event)[tied] / first[tied, None]
+        means[tied] -= gone[tied, None] * failing
+        means *= np.sqrt(total)[:, None]
+        failing *= np.sqrt(spread[tied])[:, None]
+        return np.vstack([means, failing])
+
+    def sample(self, y: RiskSets, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
+        """Draw event times from the model, and censoring times from their Kaplan-Meier curve."""
+        from sksurv.nonparametric import kaplan_meier_estimator
+
+        # Each jump is spread over the gap before it, or the draws would be full of ties.
+        knots = np.concatenate([[0], y.event_times])
+        hazard = np.concatenate([[0], np.cumsum(y.by_time(np.exp(nuisance)))])
+        needed = rng.exponential(size=len(eta)) * capped_exp(-eta)
+        failure = np.interp(needed, hazard, knots, right=np.inf)
+        times, followed = kaplan_meier_estimator(y.event, y.time, reverse=True)
+        index = np.searchsorted(-followed, -rng.random(len(eta)))
+        censoring = times[np.minimum(index, len(times) - 1)]
+        drawn = np.empty(len(eta), SURVIVAL_DTYPE)
+        drawn["event"], drawn["time"] = failure <= censoring, np.minimum(failure, censoring)
+        return drawn
+
+    def deviance(
+        self, y: RiskSets, weights: Array, eta: Array, nuisance: Array, sd: Spread
+    ) -> Array:
+        """Return terms that add up to -2 times the log partial likelihood."""
+        log_counts = y.jump_events @ np.log(y.jump_events) / y.jump_events.sum()
+        loss = self.profile(y, weights, eta, nuisance)[1].loss
+        return 2 * (loss + y.event * (log_counts - 1))

@@ -1,0 +1,40 @@
+"""Least squares: ``loss = (y - eta)^2 / 2``."""
+
+import numpy as np
+
+from skreplica._arrays import Array
+from skreplica.families._base import Rows, Spread, Terms
+from skreplica.families._intercept import InterceptFamily
+from skreplica.families._quadrature import normal_grid
+
+
+class Gaussian(InterceptFamily):
+    """A normal outcome. `noise_sd` shapes the outcomes drawn; the loss does not use it."""
+
+    resolution = np.inf
+    is_least_squares = True
+
+    def __init__(self, fit_intercept: bool = True, noise_sd: float = 1.0) -> None:
+        super().__init__(fit_intercept)
+        self.noise_sd = noise_sd
+
+    def terms(self, rows: Rows, eta: Array) -> Terms:
+        residual = rows[0] - rows[1] - eta
+        return Terms(0.5 * residual**2, residual, np.ones_like(residual))
+
+    def proximal(self, rows: Rows, centre: Array, tau: float) -> Array:
+        return (centre + tau * (rows[0] - rows[1])) / (1 + tau)
+
+    def sample(self, y: Array, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
+        return rng.normal(eta + nuisance[0], self.noise_sd)
+
+    def deviance(self, y: Array, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
+        return (y - nuisance[0] - eta) ** 2
+
+    def outcomes(self, eta: Array, nuisance: Array) -> tuple[Array, Array]:
+        nodes, weights = normal_grid(0.75, 8.0)
+        y = eta + nuisance[0] + self.noise_sd * nodes[:, None]
+        return y, np.broadcast_to(weights[:, None], y.shape)
+
+    def flat_range(self, y: Array) -> tuple[Array, Array]:
+        return np.zeros(y.shape, int), np.zeros(y.shape, int)

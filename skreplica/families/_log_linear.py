@@ -1,0 +1,36 @@
+"""The closed forms that the Poisson and Cox losses share."""
+
+import numpy as np
+from scipy.special import wrightomega
+
+from skreplica._arrays import Array
+from skreplica.families._base import Rows
+
+# Rates are capped here so that their squares stay finite; no optimum comes near it.
+_MAX_LOG_RATE = 300.0
+
+
+def capped_exp(log_rate: Array) -> Array:
+    """Return ``exp(log_rate)`` without overflow."""
+    return np.exp(np.minimum(log_rate, _MAX_LOG_RATE))
+
+
+class LogLinear:
+    """Mixin for a loss ``exp(eta + offset) - count * eta`` with rows ``(count, offset, ...)``."""
+
+    resolution = 0.45
+
+    def proximal(self, rows: Rows, centre: Array, tau: float) -> Array:
+        """Solve ``xi = centre + tau * score(xi)`` with Wright's omega function."""
+        shifted, log_scale = centre + tau * rows[0], np.log(tau) + rows[1]
+        omega = wrightomega(shifted + log_scale)
+        # The two forms are equal; the first avoids cancellation when the count is large.
+        return np.where(omega > 1, np.log(np.maximum(omega, 1)) - log_scale, shifted - omega)
+
+    def posterior_shape(self, rows: Rows, mean: Array, sd: float) -> tuple[Array, Array] | None:
+        """Return Laplace's approximation: one large count pins eta far inside its prior."""
+        if sd <= 0.6 and sd**2 * max(rows[0].max(), capped_exp(mean + rows[1]).max()) < 1:
+            return None
+        mode = self.proximal(rows, mean, sd**2)
+        # Laplace's width understates the long left tail, which matters for a wide prior.
+        return mode, sd / np.sqrt(1 + sd**2 * capped_exp(mode + rows[1]) / (1 + sd / 2))

@@ -1,0 +1,122 @@
+"""The cumulative ordinal model: ``P(y <= k) = cdf(threshold_k - eta)``."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import logsumexp
+
+from skreplica._arrays import Array
+from skreplica.families._base import Family, Population, Rows, Spread, Terms
+from skreplica.families._links import LINKS
+from skreplica.families._quadrature import marginal_loss
+
+# Stands for the outermost thresholds. Being finite, it keeps inf - inf out of the formulas.
+_FAR = 1e30
+
+
+class Ordinal(Family, Population):
+    """Classes coded 0 to ``n_classes - 1``; the nuisance parameters are the thresholds."""
+
+    def __init__(self, link: str, n_classes: int) -> None:
+        self.link = LINKS[link]
+        self.resolution = self.link.resolution
+        self.n_classes = n_classes
+
+    def prepare(self, y: Array, weights: Array) -> Array:
+        return y.astype(np.intp)
+
+    def start(self, y: Array, weights: Array) -> Array:
+        return self.link.quantile(np.cumsum(np.bincount(y, weights))[:-1] / weights.sum())
+
+    def rows(self, y: Array, nuisance: Array) -> Rows:
+        cuts = np.concatenate([[-_FAR], nuisance, [_FAR]])
+        return cuts[y], cuts[y + 1]
+
+    def nuisance_loss(self, nuisance: Array) -> float:
+        return 0.0 if (nuisance[1:] > nuisance[:-1]).all() else np.inf
+
+    def terms(self, rows: Rows, eta: Array) -> Terms:
+        cdf_low, tail_low, density_low, slope_low = self.link.evaluate(rows[0] - eta)
+        cdf_up, tail_up, density_up, slope_up = self.link.evaluate(rows[1] - eta)
+        # Take the difference in whichever tail is smaller.
+        left = cdf_up < tail_low
+        gap = np.where(left, cdf_low - cdf_up, tail_up - tail_low)
+        loss = -np.minimum(cdf_up, tail_low) - np.log(-np.expm1(np.minimum(gap, -1e-50)))
+        low = np.exp(np.minimum(density_low + loss, 100))
+        up = np.exp(np.minimum(density_up + loss, 100))
+        bend_low, bend_up, score = low * slope_low, up * slope_up, low - up
+        curvature = np.maximum(score**2 + bend_low - bend_up, 0)
+        return Terms(loss, score, curvature, (low, up, bend_low, bend_up))
+
+    def proximal_start(self, rows: Rows, centre: Array) -> Array:
+        return np.clip(centre, rows[0] - 2, rows[1] + 2)
+
+    def _by_threshold(self, y: Array, at_lower: Array, at_upper: Array) -> Array:
+        """Sum the rows' contributions to their lower and upper thresholds."""
+        size = self.n_classes
+        return np.bincount(y, at_lower, size)[1:] + np.bincount(y, at_upper, size)[:-1]
+
+    def _hessian(self, y: Array, weights: Array, terms: Terms, tau: float) -> tuple[Array, ...]:
+        """Return the thresholds' Hessian, and each row's mixed derivatives with eta."""
+        low, up, bend_low, bend_up = terms.extra
+        lower, upper, cross = low**2 + bend_low, up**2 - bend_up, -low * up
+        mixed_low, mixed_up = lower + cross, upper + cross
+        if tau:
+            give = tau / (1 + tau * terms.curvature)
+            lower, upper = lower - give * mixed_low**2, upper - give * mixed_up**2
+            cross = cross - give * mixed_low * mixed_up
+        diagonal = np.maximum(self._by_threshold(y, weights * lower, weights * upper), 1e-200)
+        band = np.bincount(y, weights * cross, self.n_classes)[1:-1]
+        hessian = np.diag(diagonal * (1 + 1e-12)) + np.diag(band, 1) + np.diag(band, -1)
+        return hessian, mixed_low, mixed_up
+
+    def nuisance_step(
+        self, y: Array, weights: Array, terms: Terms, nuisance: Array, tau: float = 0.0
+    ) -> Array:
+        descent = self._by_threshold(y, -weights * terms.extra[0], weights * terms.extra[1])
+        return np.linalg.solve(self._hessian(y, weights, terms, tau)[0], descent)
+
+    def _mixed(self, y: Array, weights: Array, terms: Terms, X: Array) -> tuple[Array, Array]:
+        """Return the thresholds' Hessian, and minus its block with the coefficients of X."""
+        hessian, mixed_low, mixed_up = self._hessian(y, weights, terms, 0.0)
+        values = (np.stack([mixed_low, mixed_up]) * weights).T.ravel()
+        layout = values, np.stack([y, y + 1]).T.ravel(), np.arange(0, 2 * len(y) + 1, 2)
+        return hessian, (sparse.csc_array(layout, shape=(self.n_classes + 1, len(y))) @ X)[1:-1]
+
+    def coupling(self, y: Array, weights: Array, terms: Terms, nuisance: Array, X: Array) -> Array:
+        hessian, mixed = self._mixed(y, weights, terms, X)
+        spectrum, vectors = np.linalg.eigh(hessian)
+        return vectors.T @ mixed / np.sqrt(np.maximum(spectrum, 1e-14 * spectrum[-1]))[:, None]
+
+    def anchors(
+        self, y: Array, weights: Array, terms: Terms, nuisance: Array, X: Array
+    ) -> tuple[Array, Array]:
+        hessian, mixed = self._mixed(y, weights, terms, X)
+        inverse = np.linalg.inv(hessian)
+        return inverse @ mixed, inverse.diagonal().copy()
+
+    def levels(self, nuisance: Array) -> Array:
+        return -nuisance
+
+    def log_probabilities(self, eta: Array, nuisance: Array, sd: Spread) -> Array:
+        """Return a column of log probabilities a class, averaged over ``Normal(eta, sd^2)``."""
+        classes = (self.rows(np.full(len(eta), k), nuisance) for k in range(self.n_classes))
+        logs = -np.column_stack([marginal_loss(self, rows, eta, sd) for rows in classes])
+        return logs - logsumexp(logs, axis=1, keepdims=True)
+
+    def sample(self, y: Array, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
+        return np.digitize(eta + self.link.quantile(rng.random(len(eta))), nuisance)
+
+    def deviance(self, y: Array, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
+        return 2 * marginal_loss(self, self.rows(y, nuisance), eta, sd)
+
+    def outcomes(self, eta: Array, nuisance: Array) -> tuple[Array, Array]:
+        y = np.arange(self.n_classes)
+        return y, np.exp(-self.terms(self.rows(y[:, None], nuisance), eta).loss)
+
+    def flat_range(self, y: Array) -> tuple[Array, Array]:
+        return y - 1, np.where(y < self.n_classes - 1, y, -1)
+
+    def describe(self, nuisance: Array) -> dict[str, Any]:
+        return {"thresholds": nuisance}

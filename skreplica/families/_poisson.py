@@ -1,0 +1,52 @@
+"""Poisson regression: ``loss = exp(eta) - y eta``, measured from the saturated model."""
+
+import numpy as np
+from scipy.special import gammaln
+
+from skreplica._arrays import Array
+from skreplica.families._base import Rows, Spread, Terms
+from skreplica.families._intercept import InterceptFamily
+from skreplica.families._log_linear import LogLinear, capped_exp
+
+_N_NODES = 27
+
+
+class Poisson(LogLinear, InterceptFamily):
+    """A count with mean ``exp(eta)``."""
+
+    likelihood_identifies_scale = False
+
+    def link(self, mean: float) -> float:
+        return float(np.log(mean))
+
+    def rows(self, y: Array, nuisance: Array) -> Rows:
+        return *super().rows(y, nuisance), np.log(np.where(y > 0, y, 1))
+
+    def terms(self, rows: Rows, eta: Array) -> Terms:
+        count, intercept, log_count = rows
+        # In terms of log(mean / count), so that large counts lose no digits.
+        excess = np.minimum(eta + intercept, 300) - log_count
+        mean = capped_exp(eta + intercept)
+        loss = np.where(count > 0, count * (np.expm1(excess) - excess), mean)
+        return Terms(loss, count - mean, mean)
+
+    def sample(self, y: Array, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
+        return rng.poisson(np.exp(eta + nuisance[0])).astype(float)
+
+    def deviance(self, y: Array, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
+        return 2 * self.terms(self.rows(y, nuisance), eta + sd**2 / 2).loss
+
+    def outcomes(self, eta: Array, nuisance: Array) -> tuple[Array, Array]:
+        log_mean = eta + nuisance[0]
+        mean, index = capped_exp(log_mean), np.arange(2 * _N_NODES)[:, None]
+        # Small means get every count. Larger ones get the trapezoid rule on the smooth
+        # extension of the probabilities, and the largest its normal limit.
+        deviate = 0.75 * (index - _N_NODES // 2 + 1)
+        spaced = np.maximum(mean + np.sqrt(mean) * deviate, 0)
+        y = np.where(mean < 18, index, spaced)
+        log_mass = np.where(mean < 1e8, y * log_mean - gammaln(y + 1), -0.5 * deviate**2)
+        mass = np.exp(log_mass - log_mass.max(axis=0)) * ((mean < 18) | (y > 0))
+        return y, mass / mass.sum(axis=0)
+
+    def flat_range(self, y: Array) -> tuple[Array, Array]:
+        return np.where(y > 0, 0, -1), np.zeros(y.shape, int)

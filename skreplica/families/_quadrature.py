@@ -1,0 +1,85 @@
+"""Integrals of a likelihood over a normally distributed predictor."""
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from skreplica._arrays import Array, blocks
+from skreplica.families._base import Family, Rows, Spread, Terms
+
+# The largest standard deviation for which each short Gauss-Hermite rule is good to about 1e-6.
+_HERMITE = [(limit, *hermegauss(size)) for limit, size in [(0.05, 3), (0.25, 5), (0.6, 9)]]
+# Beyond this spread the grid is no longer refined; probabilities are then good to about 1e-3.
+_WIDEST = 256.0
+
+
+def normal_grid(step: float, reach: float) -> tuple[Array, Array]:
+    """Return the trapezoid rule for a standard normal variable on ``[-reach, reach]``."""
+    half = int(np.ceil(reach / step))
+    nodes = step * np.arange(-half, half + 1)
+    weights = np.exp(-0.5 * nodes**2)
+    return nodes, weights / weights.sum()
+
+
+def normal_rule(sd: float, resolution: float) -> tuple[Array, Array]:
+    """Return standard normal nodes and weights for a likelihood evaluated at ``sd * node``.
+
+    Gauss-Hermite rules converge slowly once the likelihood is a step on the scale of `sd`,
+    so the trapezoid rule takes over there.
+    """
+    if sd == 0:
+        return np.zeros(1), np.ones(1)
+    for limit, nodes, weights in _HERMITE:
+        if sd * 0.7 <= limit * resolution:
+            return nodes, weights / weights.sum()
+    return normal_grid(min(1.0, 1.6 * resolution / min(sd, _WIDEST)), 6.0)
+
+
+def marginal_loss(family: Family, rows: Rows, mean: Array, sd: Spread) -> Array:
+    """Return minus the log of a probability averaged over ``eta ~ Normal(mean, sd^2)``."""
+    sd = np.broadcast_to(sd, mean.shape)
+    loss = np.empty(len(mean))
+    # Rows with much the same spread share a rule, so that one outlier does not slow all.
+    band = np.frexp(np.maximum(sd, 0.01))[1]
+    for value in np.unique(band):
+        members = np.flatnonzero(band == value)
+        # The rule depends on the band alone: a row's result must not depend on its batch.
+        nodes, weights = normal_rule(2.0**value * sd[members].any(), family.resolution)
+        for part in blocks(len(members), 8 * len(nodes)):
+            here = members[part]
+            eta = mean[here] + sd[here] * nodes[:, None]
+            losses = family.terms(tuple(row[here] for row in rows), eta).loss
+            least = losses.min(axis=0)
+            loss[here] = least - np.log(weights @ np.exp(least - losses))
+    return loss
+
+
+def marginal_terms(family: Family, rows: Rows, mean: Array, sd: float) -> Terms:
+    """Return the terms of the likelihood averaged over ``eta ~ Normal(mean, sd^2)``.
+
+    The derivatives are in `mean`. They follow from posterior moments: the score is the mean
+    score, and the curvature is the mean curvature less the variance of the score.
+    """
+    nodes, weights = normal_rule(sd, family.resolution)
+    nodes, log_weights = nodes[:, None], np.log(weights)[:, None]
+    parts = []
+    for part in blocks(len(mean), 8 * len(nodes)):
+        here = tuple(row[part] for row in rows)
+        shape = family.posterior_shape(here, mean[part], sd) if sd > 0 else None
+        if shape is None:
+            eta, log_mass = mean[part] + sd * nodes, log_weights
+        else:
+            eta = shape[0] + shape[1] * nodes
+            prior = ((eta - mean[part]) / sd) ** 2
+            log_mass = log_weights + 0.5 * (nodes**2 - prior) + np.log(shape[1] / sd)
+        terms = family.terms(here, eta)
+        log_mass = log_mass - terms.loss
+        top = log_mass.max(axis=0)
+        mass = np.exp(log_mass - top)
+        total = mass.sum(axis=0)
+        mass /= total
+        score = np.einsum("ij,ij->j", mass, terms.score)
+        curvature = terms.curvature - (terms.score - score) ** 2
+        means = [np.einsum("ij,ij->j", mass, value) for value in (curvature, *terms.extra)]
+        parts.append((-top - np.log(total), score, *means))
+    joined = parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))
+    return Terms(joined[0], joined[1], np.maximum(joined[2], 0), joined[3:])

@@ -1,0 +1,68 @@
+"""The families that `skreplica.theory` knows by name, with their true nuisance parameters."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skreplica._arrays import Array
+from skreplica._inputs._parameters import check_choice, check_number
+from skreplica.families._base import Population
+from skreplica.families._binary import Logistic, Probit
+from skreplica.families._cox_population import CoxPopulation
+from skreplica.families._gaussian import Gaussian
+from skreplica.families._links import LINKS
+from skreplica.families._ordinal import Ordinal
+from skreplica.families._poisson import Poisson
+
+
+def _with_intercept(
+    family: Population, signal_sd: float, *, intercept: float = 0.0
+) -> tuple[Population, Array]:
+    return family, np.array([check_number("intercept", intercept)])
+
+
+def _linear(
+    signal_sd: float, *, intercept: float = 0.0, noise_sd: float = 1.0
+) -> tuple[Population, Array]:
+    family = Gaussian(noise_sd=check_number("noise_sd", noise_sd, above=0))
+    return _with_intercept(family, signal_sd, intercept=intercept)
+
+
+def _ordinal(
+    signal_sd: float, *, thresholds: ArrayLike = (), link: str = "logit"
+) -> tuple[Population, Array]:
+    cuts = np.atleast_1d(np.array(thresholds, dtype=float))
+    if cuts.ndim != 1 or not cuts.size or not np.isfinite(cuts).all() or (np.diff(cuts) <= 0).any():
+        raise ValueError(
+            "The ordinal family needs `thresholds`: one or more finite numbers in increasing "
+            f"order, such as thresholds=[-1, 0, 1]. Got {thresholds!r}."
+        )
+    return Ordinal(check_choice("link", link, LINKS), len(cuts) + 1), cuts
+
+
+def _cox(signal_sd: float, *, censoring: float = 0.0) -> tuple[Population, Array]:
+    family = CoxPopulation(signal_sd, check_number("censoring", censoring, at_least=0, below=1))
+    return family, family.truth
+
+
+_BUILDERS: dict[str, Callable[..., tuple[Population, Array]]] = {
+    "linear": _linear,
+    "logistic": partial(_with_intercept, Logistic()),
+    "probit": partial(_with_intercept, Probit()),
+    "poisson": partial(_with_intercept, Poisson()),
+    "ordinal": _ordinal,
+    "cox": _cox,
+}
+
+
+def population(name: str, signal_sd: float, nuisance: dict[str, Any]) -> tuple[Population, Array]:
+    """Return the named family, and its true nuisance parameters as an array."""
+    builder = _BUILDERS[check_choice("family", name, _BUILDERS)]
+    known = list(inspect.signature(builder).parameters)[1:]
+    if unknown := sorted(set(nuisance) - set(known)):
+        raise ValueError(f"The {name} family has no parameter {unknown[0]!r}; it takes {known}.")
+    return builder(signal_sd, **nuisance)
