@@ -1,0 +1,278 @@
+"""Run the steps of the correction in order."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skreplica._arrays import Array
+from skreplica.correction import _debias, _shrink
+from skreplica.correction._cavity import Cavity, find_cavity
+from skreplica.correction._debias import Estimate
+from skreplica.correction._dependence import Dependence
+from skreplica.correction._design import Design
+from skreplica.correction._fit import ExactFit
+from skreplica.correction._inflation import Truth, find_truth
+from skreplica.correction._order_parameters import OrderParameters
+from skreplica.correction._precision import Precision, estimate_precision
+from skreplica.correction._shrink import Predictor
+from skreplica.correction._signal import (
+    RandomEffects,
+    Signal,
+    centre,
+    fit_random_effects,
+    least_squares_variances,
+    measure_overlap,
+)
+from skreplica.correction._uncertainty import Uncertainty, noise_root
+
+
+@dataclass
+class Correction:
+    """The correction of one exact fit. Each step is computed once, when it is first needed.
+
+    The fit and the MSE-optimal coefficients use all columns of `design`. The debiased ones use
+    the independent columns only, and so does `covariance`, which is None for "auto".
+    """
+
+    design: Design
+    dependence: Dependence
+    fit: ExactFit
+    covariance: Array | None
+    #: What class weights add to the intercept. Users who set them want it in their predictions.
+    class_shift: float
+
+    @cached_property
+    def independent(self) -> Design:
+        return self.design.select(self.dependence.kept)
+
+    @cached_property
+    def cavity(self) -> Cavity:
+        fit = self.fit
+        score, curvature = (
+            fit.class_weights * fit.terms.score,
+            fit.class_weights * fit.terms.curvature,
+        )
+        return find_cavity(fit.eta, score, curvature, self.design.counts, fit.df)
+
+    @cached_property
+    def response(self) -> Array:
+        response = self.cavity.pseudo_response
+        return centre(response, self.design.counts) if self.design.centred else response
+
+    @cached_property
+    def effects(self) -> RandomEffects:
+        return fit_random_effects(self.design, self.response)
+
+    @cached_property
+    def least_squares(self) -> Array | None:
+        design = self.independent
+        return design.ridge(design.components(self.response), 0.0) if design.is_tall else None
+
+    @cached_property
+    def signal(self) -> Signal:
+        variances = self.effects.signal, self.effects.noise
+        if self.least_squares is not None:
+            variances = least_squares_variances(self.independent, self.response, self.least_squares)
+        return measure_overlap(self.cavity, self.design.counts, *variances)
+
+    @cached_property
+    def constant(self) -> Array | None:
+        """With no intercept, the coefficients of independent columns that make one anyway."""
+        return None if self.design.centred else self.independent.constant_coefficients()
+
+    @cached_property
+    def truth(self) -> Truth:
+        design, fit, level = self.design, self.fit, 0.0
+        family = fit.family.with_intercept(design.centred or self.constant is not None)
+        if not family.fit_intercept:
+            fitted = design.X @ self.effects.coef
+            if self.least_squares is not None:
+                fitted = self.independent.X @ self.least_squares
+            level = design.counts @ fitted / design.n
+        if family.is_least_squares:
+            # The response is the outcome itself, so its mean is the intercept.
+            nuisance = family.start(fit.y, design.counts)
+            return Truth(1.0, nuisance, np.zeros(1), np.inf, fit.eta, fit.terms)
+        start = family.start(fit.y, design.counts)
+        return find_truth(family, fit.y, design.counts, self.cavity, self.signal, start, level)
+
+    @property
+    def signal_sd(self) -> float:
+        """The standard deviation of the true predictor."""
+        return float(np.sqrt(self.signal.signal) / self.truth.inflation)
+
+    @cached_property
+    def precision(self) -> Precision | None:
+        needed = self.covariance is None and self.least_squares is None and self.design.p > 0
+        return estimate_precision(self.independent) if needed else None
+
+    @cached_property
+    def _covariance_root(self) -> Array:
+        return (
+            np.zeros((0, 0))
+            if self.covariance is None
+            else _debias.covariance_root(self.covariance)
+        )
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether least squares on the pseudo-response stands in for an estimate of A^-1."""
+        return self.covariance is None and self.least_squares is not None
+
+    @cached_property
+    def _inflated(self) -> Estimate:
+        design, fold, root = self.independent, self.dependence.fold, self._covariance_root
+        if self.covariance is None and self.least_squares is not None:
+            return _debias.by_ridge(design, self.response, self.least_squares, 0.0)
+        coef = self.fit.coef if fold is None else fold @ self.fit.coef
+        if self.precision is None:
+            return _debias.by_formula(design, self.cavity, coef, lambda rows: rows @ root.T @ root)
+        precision = _debias.structured_precision(design, self.precision)
+        return _debias.by_formula(design, self.cavity, coef, precision)
+
+    def _widen(self, coef: Array) -> Array:
+        wide = np.zeros(self.design.p)
+        wide[self.dependence.kept] = coef
+        return wide
+
+    def _finish(self, predictor: Predictor) -> Predictor:
+        """Add the class shift, and give the level to the columns if there is no intercept."""
+        if self.design.centred:
+            return predictor._replace(nuisance=predictor.nuisance + self.class_shift)
+        if self.constant is None:
+            return predictor
+        (coef, held_out), design = predictor.estimate, self.design
+        shift = (
+            predictor.nuisance[0] + self.class_shift - design.counts @ (design.X @ coef) / design.n
+        )
+        estimate = Estimate(coef + shift * self._widen(self.constant), lambda: held_out() + shift)
+        return Predictor(estimate, np.zeros(1), predictor.error_sd)
+
+    @cached_property
+    def debiased(self) -> Predictor:
+        estimate = self._inflated._replace(coef=self._widen(self._inflated.coef))
+        return self._finish(
+            Predictor.deflated(estimate, self.truth.nuisance, 0, self.truth.inflation)
+        )
+
+    @cached_property
+    def _optimal(self) -> tuple[Predictor, float]:
+        design, fit, effects, truth = self.design, self.fit, self.effects, self.truth
+        if fit.is_sparse:
+            estimate, error = _shrink.by_rescaling(fit, self.signal)
+        elif self.covariance is not None:
+            estimate, error = _shrink.by_filter(
+                self.independent,
+                self.cavity,
+                self._inflated.coef,
+                self.covariance,
+                self.signal.signal,
+            )
+            estimate = estimate._replace(coef=self._widen(estimate.coef))
+        else:
+            estimate = _debias.by_ridge(design, self.response, effects.coef, effects.ridge)
+            error = min(effects.error, self.signal.signal)
+        ours = Predictor.deflated(estimate, truth.nuisance, error, truth.inflation)
+        if fit.is_sparse or self.covariance is not None or not design.centred:
+            return self._finish(ours), 0.0
+        rough = _shrink.rough_held_out(design, self.response, effects) / truth.inflation
+        base_nuisance = fit.nuisance - self.class_shift
+        share = _shrink.base_share(design, fit, self.cavity, base_nuisance, ours, rough)
+        return self._finish(
+            _shrink.blend(ours, fit, base_nuisance, share) if share else ours
+        ), share
+
+    @property
+    def optimal(self) -> Predictor:
+        """The MSE-optimal predictor."""
+        return self._optimal[0]
+
+    @property
+    def base_share(self) -> float:
+        """How far that predictor fell back on the base."""
+        return self._optimal[1]
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        design, fit, cavity, truth = self.independent, self.fit, self.cavity, self.truth
+        weights, precision = design.counts * fit.class_weights, self.precision
+        anchors, level_variances = fit.family.anchors(
+            fit.y, weights, fit.terms, fit.nuisance, design.X
+        )
+        if self.is_exact:
+            curvature = fit.class_weights * fit.terms.curvature
+            variance = _debias.least_squares_dispersion(design, curvature, self.signal.noise)
+            rows, gain = fit.information_root(self.dependence.kept), variance
+        else:
+            variance = cavity.score_energy / cavity.stiffness**2
+            rows, gain = self._covariance_root, variance
+            if precision is not None:
+                rows, gain = design.factor, variance / design.n
+            anchors = np.zeros_like(anchors)
+            level_variances = level_variances * (weights @ fit.terms.curvature)
+        result = Uncertainty(
+            coef=self.debiased.estimate.coef[self.dependence.kept],
+            rows=rows,
+            skip=precision.n_factors if precision else 0,
+            gain=float(np.sqrt(gain) / truth.inflation),
+            neighbours=precision.neighbours if precision else np.zeros((0, 0), np.int32),
+            weights=precision.weights if precision else np.zeros((0, 0)),
+            scale_variance=0.0,
+            levels=fit.family.levels(self.debiased.nuisance),
+            anchors=anchors,
+            level_variances=level_variances * variance / truth.inflation**2,
+            level_drifts=fit.family.levels(truth.drift),
+        )
+        result["scale_variance"] = self._scale_variance(result)
+        return result
+
+    def _scale_variance(self, noise: Uncertainty) -> float:
+        """Return the variance of the coefficients' common scale that `noise` leaves out.
+
+        Knowing the signal's direction, one could estimate its size with the classical variance;
+        not knowing it costs a factor n / (n - p). The Hessian of a shrunken fit understates
+        that, so the shortfall is added. It vanishes in the classical limit.
+        """
+        design, truth = self.independent, self.truth
+        if not np.isfinite(truth.sharpness) or self.signal.signal == 0:
+            return 0.0
+        if self.least_squares is None:
+            return min(1 / truth.sharpness, _MAX_SCALE_VARIANCE)
+        direction = centre(truth.posterior_mean, design.counts)
+        eta = direction * self.signal_sd / np.sqrt(design.counts @ direction**2 / design.n + 1e-300)
+        level = truth.posterior_mean - direction
+        information = self.fit.information_at(eta[:, None], eta + level)[0, 0]
+        needed = design.dimension / (design.dimension - design.p) / max(information, 1e-300)
+        fitted = centre(design.X @ noise["coef"], design.counts) * design.counts
+        contrast = fitted @ design.X / max(fitted @ (design.X @ noise["coef"]), 1e-300)
+        # The contrast measures the slope on the estimate, which is longer than the truth.
+        length = fitted @ (design.X @ noise["coef"]) / design.n / self.signal_sd**2
+        present = (noise_root(noise, contrast[None]) ** 2).sum() * length
+        return float(np.clip(needed - present, 0, min(1 / truth.sharpness, _MAX_SCALE_VARIANCE)))
+
+    def order_parameters(self) -> OrderParameters:
+        """Collect the solution."""
+        n, cavity, signal, inflation = self.design.n, self.cavity, self.signal, self.truth.inflation
+        w = signal.overlap / np.sqrt(signal.signal) if signal.overlap > 0 else 0.0
+        values = {
+            "zeta": self.independent.p / n,
+            "tau": cavity.tau,
+            "w": w,
+            "v": np.sqrt(max(signal.cavity_variance - w**2, 0)),
+            "inflation": inflation,
+            "curvature": cavity.stiffness / n,
+            "score_variance": cavity.score_energy / n,
+            "score_overlap": inflation * cavity.stiffness / n,
+            "df": self.fit.df,
+            "signal_variance": signal.signal,
+            "noise_variance": signal.noise,
+            "cavity_variance": signal.cavity_variance,
+            "cavity_overlap": signal.overlap,
+            "ridge": self.effects.ridge,
+            "prediction_sd": self.optimal.error_sd,
+        }
+        return OrderParameters(**{name: float(value) for name, value in values.items()})
+
+
+_MAX_SCALE_VARIANCE = 0.25**2

@@ -1,0 +1,96 @@
+"""Rows that repeat, and columns that depend on earlier ones."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from skreplica._arrays import Array
+from skreplica.correction._design import TALL_RATIO, Design
+
+_TOLERANCE = 1e-12
+
+
+class Dependence(NamedTuple):
+    """The independent columns, and how to move all coefficients onto them."""
+
+    kept: Array
+    #: Maps coefficients of all columns to those of `kept` that predict alike. None if all are kept.
+    fold: sparse.csr_array | None
+
+
+def label_rows(X: Array) -> Array:
+    """Number the distinct rows of a standardised matrix, by sorting a random projection."""
+    values = X @ np.random.default_rng(0).standard_normal(X.shape[1])
+    order = np.argsort(values)
+    labels = np.zeros(len(values), np.intp)
+    labels[order[1:]] = np.cumsum(np.diff(values[order]) > 1e-13 * np.abs(values).max())
+    return labels
+
+
+def find_dependence(design: Design, n_distinct_rows: int) -> Dependence:
+    """Find the columns that are combinations of earlier ones.
+
+    Where the rows limit the rank, every column is such a combination by accident. There only
+    copies count, and sets of nearby columns such as the levels of a one-hot code.
+    """
+    factor, rank = design.factor, len(design.spectrum)
+    if rank == design.p:
+        return Dependence(np.arange(design.p), None)
+    if design.p < design.dimension or rank <= TALL_RATIO * (n_distinct_rows - 1):
+        return Dependence(*_first_basis(factor))
+    kept, fold = _copies(factor)
+    if rank >= 8:
+        for offset in (0, rank // 4):  # Shifted windows catch a set that straddles an edge.
+            edges = np.arange(offset or rank // 2, len(kept), rank // 2)
+            windows = np.split(kept, edges)
+            if not all(_is_independent(factor[:, window]) for window in windows):
+                found = [_first_basis(factor[:, window]) for window in windows]
+                kept = np.concatenate(
+                    [w[inner] for w, (inner, _) in zip(windows, found, strict=True)]
+                )
+                fold = sparse.csr_array(sparse.block_diag([inner for _, inner in found])) @ fold
+    return Dependence(kept, None if len(kept) == design.p else fold)
+
+
+def _is_independent(columns: Array) -> bool:
+    gram = columns.T @ columns
+    factor, failed = linalg.lapack.dpotrf(gram)
+    return not failed and bool((factor.diagonal() ** 2 > 100 * _TOLERANCE * gram.diagonal()).all())
+
+
+def _first_basis(factor: Array) -> tuple[Array, sparse.csr_array]:
+    """Walk through the columns in order, keeping those that add a direction."""
+    basis, kept = np.zeros((min(factor.shape), len(factor))), list[int]()
+    for index, column in enumerate(factor.T):
+        found, rest = basis[: len(kept)], column
+        for _ in range(2):  # One pass of Gram-Schmidt loses orthogonality.
+            rest = rest - (found @ rest) @ found
+        if rest @ rest > _TOLERANCE * (column @ column):
+            basis[len(kept)] = rest / np.linalg.norm(rest)
+            kept.append(index)
+            if len(kept) == len(basis):
+                break
+    coordinates = basis[: len(kept)] @ factor
+    fold = linalg.solve_triangular(coordinates[:, kept], coordinates)
+    return np.array(kept), sparse.csr_array(np.where(np.abs(fold) > 1e-9, fold, 0))
+
+
+def _copies(factor: Array) -> tuple[Array, sparse.csr_array]:
+    """Keep the first of each set of proportional columns."""
+    lengths = np.sqrt(np.einsum("ij,ij->j", factor, factor))
+    keys = np.random.default_rng(0).standard_normal((4, len(factor))) @ factor / lengths
+    size = np.abs(keys)
+    order, source = np.argsort(size[0]), np.arange(factor.shape[1])
+    # The tolerance admits a copy that was rescaled in single precision.
+    for lag in range(1, len(order)):
+        close = np.flatnonzero(size[0, order[lag:]] - size[0, order[:-lag]] < 1e-6)
+        if not len(close):
+            break
+        left, right = order[close], order[close + lag]
+        same = (np.abs(size[:, left] - size[:, right]) < 1e-6).all(axis=0)
+        np.minimum.at(source, np.maximum(left, right)[same], np.minimum(left, right)[same])
+    source = source[source]
+    kept, target = np.unique(source, return_inverse=True)
+    ratio = np.sign((keys * keys[:, source]).sum(axis=0)) * lengths / lengths[source]
+    return kept, sparse.csr_array((ratio, (target, np.arange(len(source)))))

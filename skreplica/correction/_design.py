@@ -1,0 +1,98 @@
+"""The standardised design: its principal components, and regressions on it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skreplica._arrays import Array, blocks, weighted_gram
+
+#: Up to this p/n, least squares on the design is accurate enough to replace an estimate of A.
+TALL_RATIO = 0.8
+_RANK_TOLERANCE = 1e-13
+
+
+@dataclass(frozen=True)
+class Design:
+    """Standardised columns with row counts, and a factor of their Gram matrix.
+
+    ``factor' factor = X' diag(counts) X``. Its rows are orthogonal, with the squared lengths
+    `spectrum` in falling order. It is never larger than X, so wide data need no p x p matrix.
+    """
+
+    X: Array
+    counts: Array
+    centred: bool
+    spectrum: Array
+    factor: Array
+
+    @classmethod
+    def of(cls, X: Array, counts: Array, centred: bool) -> "Design":
+        """Decompose X through the smaller of its two Gram matrices."""
+        root, wide = np.sqrt(counts), X.shape[1] > X.shape[0]
+        gram = (X @ X.T) * np.outer(root, root) if wide else weighted_gram(X, counts)
+        spectrum, vectors = np.linalg.eigh(gram)
+        kept = np.flatnonzero(spectrum > _RANK_TOLERANCE * spectrum.sum())[::-1]
+        spectrum, rows = spectrum[kept], vectors.T[kept]
+        factor = (rows * root) @ X if wide else rows * np.sqrt(spectrum)[:, None]
+        return cls(X, counts, centred, spectrum, factor)
+
+    def select(self, columns: Array) -> "Design":
+        """Return the design of some of the columns."""
+        if len(columns) == self.p:
+            return self
+        return Design.of(self.X.take(columns, axis=1), self.counts, self.centred)
+
+    @property
+    def n(self) -> float:
+        """The number of observations."""
+        return float(self.counts.sum())
+
+    @property
+    def p(self) -> int:
+        """The number of columns."""
+        return self.X.shape[1]
+
+    @property
+    def dimension(self) -> float:
+        """The number of observations, less one for the intercept."""
+        return self.n - self.centred
+
+    @property
+    def is_tall(self) -> bool:
+        """Whether least squares on these columns is unique and has residuals to spare."""
+        return len(self.spectrum) == self.p and self.p <= min(
+            TALL_RATIO * self.n, self.dimension - 1
+        )
+
+    def components(self, response: Array) -> Array:
+        """Return the coordinates of `response` along the unit principal components."""
+        return self.factor @ ((self.counts * response) @ self.X) / self.spectrum
+
+    def ridge(self, components: Array, penalty: float) -> Array:
+        """Return the ridge coefficients of the response that has these `components`."""
+        return (components / (self.spectrum + penalty)) @ self.factor
+
+    def leverage(self, penalty: float) -> Array:
+        """Return each row's leverage in that ridge regression."""
+        basis = self.factor.T / np.sqrt(self.spectrum * (self.spectrum + penalty))
+        squares = [((self.X[part] @ basis) ** 2).sum(axis=1) for part in blocks(*self.X.shape)]
+        return np.concatenate(squares) + self.centred / self.n
+
+    def constant_coefficients(self) -> Array | None:
+        """Return coefficients that make the uncentred columns add up to 1, if any do."""
+        constant = np.flatnonzero(np.ptp(self.X, axis=0) == 0)
+        if len(constant):
+            return (np.arange(self.p) == constant[0]) / self.X[0, constant[0]]
+        if len(self.spectrum) > TALL_RATIO * self.n:
+            return None  # So many columns would fit any vector.
+        coef = self.ridge(self.components(np.ones(len(self.X))), 0.0)
+        return np.where(abs(coef) > 1e-9, coef, 0) if np.allclose(self.X @ coef, 1) else None
+
+    def shrinkage(self) -> float:
+        """Return Ledoit and Wolf's weight on the identity, for counted rows."""
+        frobenius = self.spectrum @ self.spectrum / self.n**2
+        spread = frobenius - (self.spectrum.sum() / self.n) ** 2 / max(self.p, 1)
+        fourth = self.counts @ np.einsum("ij,ij->i", self.X, self.X) ** 2 / self.n
+        return (
+            float(np.clip((fourth - frobenius) / self.n / spread, 0, 1)) if spread > 1e-12 else 0.0
+        )

@@ -1,0 +1,122 @@
+"""The inflation of the fit, and the true nuisance parameters.
+
+For a trial inflation, the true predictor given the cavity is normal with a known mean and
+variance. Integrating the likelihood over it gives a marginal loss, the true nuisance
+parameters, and the last RS equation, ``inflation = d / g``. The estimate minimises
+
+    marginal loss + (log(d / g) - log inflation)^2 / (2 * 0.1^2) + signal_sd^2 / (2 * 10^2)
+
+The equation decides for weak signals, where the likelihood is flat. The likelihood decides for
+nearly separable data, where the equation is. The last term keeps the signal finite.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skreplica._arrays import Array
+from skreplica.correction._cavity import Cavity
+from skreplica.correction._signal import Signal, centre
+from skreplica.families._base import Family, Terms
+from skreplica.families._quadrature import marginal_terms
+
+_EQUATION_VARIANCE = 0.1**2
+_SIGNAL_PRIOR_VARIANCE = 10.0**2
+_MAX_STEP = 0.6
+_TOLERANCE = 4e-3
+
+
+class Truth(NamedTuple):
+    """What the cavity says of the model that made the data."""
+
+    inflation: float
+    nuisance: Array
+    drift: Array  #: The derivative of `nuisance` in log inflation.
+    sharpness: float  #: The objective's second derivative in log inflation.
+    posterior_mean: Array  #: Of each row's true predictor, given its outcome too.
+    marginal: Terms
+
+
+class _Trial(NamedTuple):
+    at: float  #: Log inflation.
+    mismatch: float  #: ``log(d / g) - at``
+    loss_slope: float
+    nuisance: Array
+    terms: Terms
+
+
+def find_truth(
+    family: Family,
+    y: Any,
+    counts: Array,
+    cavity: Cavity,
+    signal: Signal,
+    start: Array,
+    level: float,
+) -> Truth:
+    """Estimate the inflation; `level` is the known mean of the inflated true predictor.
+
+    Each trial integrates over every row, so the search interpolates the smooth parts of the
+    objective instead of treating it as a black box. It takes three or four trials.
+    """
+    mean, sd = signal.slope * centre(cavity.predictor, counts) + level, signal.unexplained**0.5
+
+    def evaluate(at: float, guess: Array) -> _Trial:
+        here, spread = mean * np.exp(-at), sd * np.exp(-at)
+        nuisance, terms = family.fit_nuisance(
+            lambda rows: marginal_terms(family, rows, here, spread), y, counts, guess, tol=2e-4
+        )
+        weighted = counts * terms.score
+        energy, information = weighted @ terms.score, counts @ terms.curvature
+        # information / energy is 1 in theory. It makes the inflation exactly 1 as p / n goes
+        # to 0, even when the model is wrong.
+        d = max(weighted @ cavity.score, 1e-6 * energy) * information / max(energy, 1e-200)
+        slope = weighted @ here + spread**2 * (energy - information)
+        mismatch = np.log(max(d, 1e-200) / cavity.stiffness) - at
+        return _Trial(at, mismatch, slope * family.likelihood_identifies_scale, nuisance, terms)
+
+    if family.is_least_squares or cavity.score_energy <= 1e-18 * cavity.stiffness:
+        nuisance, terms = family.profile(y, counts, mean, start)
+        return Truth(1.0, nuisance, np.zeros_like(nuisance), np.inf, mean, terms)
+
+    # Starting with a modest spread keeps the search from the equation's spurious small root.
+    first = np.log(max(sd / 1.5, 1.0))
+    trials = [evaluate(first, family.profile(y, counts, mean * np.exp(-first), start)[0])]
+    at = first + np.copysign(
+        np.clip(1.5 * abs(trials[0].mismatch), 0.02, _MAX_STEP), trials[0].mismatch
+    )
+    guess, reach, step = trials[0].nuisance, _MAX_STEP, 0.0
+    for _ in range(60):
+        trials = [evaluate(at, guess), *trials[:2]]
+        slope, sharpness, drift = _derivatives(trials, signal.signal)
+        wanted = -slope / sharpness
+        if wanted * step < 0:  # It overshot, so the minimum is bracketed.
+            reach = min(reach, 0.7 * abs(step))
+        step = float(np.clip(wanted, -reach, reach))
+        at, guess = at + step, trials[0].nuisance + step * drift
+        if not np.isfinite(family.nuisance_loss(guess)):
+            guess = trials[0].nuisance
+        if abs(step) < _TOLERANCE:
+            break
+    inflation, terms = float(np.exp(at)), trials[0].terms
+    posterior_mean = mean / inflation + (sd / inflation) ** 2 * terms.score
+    return Truth(inflation, guess, drift, sharpness, posterior_mean, terms)
+
+
+def _derivatives(trials: list[_Trial], signal: float) -> tuple[float, float, Array]:
+    """Return the objective's slope and curvature, and the nuisance drift, at the first trial."""
+    now, *others = trials
+    gaps = [other.at - now.at for other in others]
+    # The weights of the derivative of the polynomial through the trials.
+    weights = [1 / gaps[0]]
+    if len(gaps) == 2 and min(abs(gaps[1]), abs(gaps[1] - gaps[0])) > _TOLERANCE / 2:
+        weights = [far / (near * (far - near)) for near, far in (gaps, gaps[::-1])]
+
+    def derivative(name: str) -> Any:
+        changes = (getattr(other, name) - getattr(now, name) for other in others)
+        return sum(weight * change for weight, change in zip(weights, changes, strict=False))
+
+    rate, prior = derivative("mismatch"), signal * np.exp(-2 * now.at) / _SIGNAL_PRIOR_VARIANCE
+    slope = now.loss_slope + now.mismatch * rate / _EQUATION_VARIANCE - prior
+    sharpness = max(derivative("loss_slope"), 0) + rate**2 / _EQUATION_VARIANCE + 2 * prior
+    return slope, max(sharpness, 1e-6), derivative("nuisance")

@@ -1,0 +1,88 @@
+"""The coefficients with the least expected error, and the error that they keep."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skreplica._arrays import Array
+from skreplica.correction._cavity import Cavity
+from skreplica.correction._debias import Estimate, with_own_influence
+from skreplica.correction._design import Design
+from skreplica.correction._fit import ExactFit
+from skreplica.correction._signal import RandomEffects, Signal
+
+# The base's share grows from 0 to 1 as its leave-one-out deviance falls between these ratios.
+_BASE_STARTS, _BASE_TAKES_OVER = 0.95, 0.8
+
+
+class Predictor(NamedTuple):
+    """All that predictions need, on the scale of the truth."""
+
+    estimate: Estimate
+    nuisance: Array
+    error_sd: float  #: Predictions are averaged over an error of this size in the predictor.
+
+    @classmethod
+    def deflated(
+        cls, inflated: Estimate, nuisance: Array, error: float, inflation: float
+    ) -> "Predictor":
+        """Divide an estimate, and the variance of its error, by the inflation."""
+        estimate = Estimate(inflated.coef / inflation, lambda: inflated.held_out() / inflation)
+        return cls(estimate, nuisance, float(np.sqrt(error) / inflation))
+
+
+def by_rescaling(fit: ExactFit, signal: Signal) -> tuple[Estimate, float]:
+    """Calibrate a sparse fit with one factor, which keeps its zeros."""
+    estimate = Estimate(signal.slope * fit.coef, lambda: signal.slope * fit.held_out())
+    return estimate, signal.unexplained
+
+
+def by_filter(
+    design: Design, cavity: Cavity, debiased: Array, covariance: Array, signal: float
+) -> tuple[Estimate, float]:
+    """Apply the paper's filter, ``s (s I + F A^-1 / g^2)^-1``, to the debiased coefficients."""
+    spectrum, vectors = np.linalg.eigh(covariance)
+    prior = signal / spectrum.sum()
+    noise = max(cavity.score_energy / cavity.stiffness**2, 1e-300)
+    kept = prior * spectrum / (prior * spectrum + noise)
+    coef = vectors @ (kept * (debiased @ vectors))
+    estimate = with_own_influence(
+        design, cavity, coef, lambda rows: (rows @ vectors * (kept / spectrum)) @ vectors.T
+    )
+    return estimate, noise * kept.sum()
+
+
+def base_share(
+    design: Design,
+    fit: ExactFit,
+    cavity: Cavity,
+    base_nuisance: Array,
+    ours: Predictor,
+    rough: Array,
+) -> float:
+    """Return how far to fall back on the base, from leave-one-out deviances.
+
+    The theory takes the true predictor to be normal. Where the classes are distant clusters
+    instead, it is too timid, and the base predicts better. `rough` is our held-out predictor.
+    """
+    family, counts = fit.family, design.counts
+    base = counts @ family.deviance(fit.y, counts, cavity.predictor, base_nuisance, 0.0)
+    corrected = counts @ family.deviance(fit.y, counts, rough, ours.nuisance, ours.error_sd)
+    if not 0 <= base < _BASE_STARTS * corrected:
+        return 0.0
+    return float(min((_BASE_STARTS - base / corrected) / (_BASE_STARTS - _BASE_TAKES_OVER), 1))
+
+
+def rough_held_out(design: Design, response: Array, effects: RandomEffects) -> Array:
+    """Return the ridge's leave-one-out predictions, with one leverage for all rows."""
+    return response - (response - design.X @ effects.coef) / (1 - effects.leverage)
+
+
+def blend(ours: Predictor, fit: ExactFit, base_nuisance: Array, share: float) -> Predictor:
+    """Move a `share` of the way from our predictor to the base's."""
+    estimate = Estimate(
+        (1 - share) * ours.estimate.coef + share * fit.coef,
+        lambda: (1 - share) * ours.estimate.held_out() + share * fit.held_out(),
+    )
+    nuisance = (1 - share) * ours.nuisance + share * base_nuisance
+    return Predictor(estimate, nuisance, (1 - share) * ours.error_sd)

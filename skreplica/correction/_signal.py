@@ -1,0 +1,102 @@
+"""How much of the pseudo-response is signal, and how much of that the fit has found."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from skreplica._arrays import Array
+from skreplica.correction._cavity import Cavity
+from skreplica.correction._design import Design
+
+_LOG_SIGNAL_TO_NOISE = np.linspace(-16, 28, 45)
+
+
+class RandomEffects(NamedTuple):
+    """The REML fit of ``z ~ Normal(0, noise (I + X X' / ridge))``."""
+
+    coef: Array
+    ridge: float
+    noise: float
+    signal: float
+    leverage: float  #: The mean over rows.
+    is_vague: bool  #: Whether the data fit almost no signal and almost no noise alike.
+
+    @property
+    def error(self) -> float:
+        """The variance of the error in ``x.coef`` for a typical new row."""
+        return self.noise * self.leverage / (1 - self.leverage)
+
+
+class Signal(NamedTuple):
+    """Variances on the scale of the fit, which is `inflation` times that of the truth."""
+
+    signal: float  #: q, the variance of the true predictor.
+    noise: float  #: s2, the variance of the pseudo-response about it.
+    cavity_variance: float  #: V
+    overlap: float  #: m, the covariance of the cavity with the true predictor.
+
+    @property
+    def slope(self) -> float:
+        """The regression of the true predictor on the cavity."""
+        return self.overlap / self.cavity_variance if self.overlap > 0 else 0.0
+
+    @property
+    def unexplained(self) -> float:
+        """The variance of the true predictor given the cavity."""
+        return max(self.signal - self.slope * self.overlap, 0.0)
+
+
+def centre(values: Array, counts: Array) -> Array:
+    """Subtract the mean over observations."""
+    return values - counts @ values / counts.sum()
+
+
+def fit_random_effects(design: Design, response: Array) -> RandomEffects:
+    """Choose a ridge penalty for `response` by restricted maximum likelihood."""
+    components, spectrum, size = design.components(response), design.spectrum, design.dimension
+    coef = design.ridge(components, 0.0)
+    total = design.counts @ response**2
+    if total == 0 or not len(spectrum):
+        return RandomEffects(np.zeros(design.p), np.inf, total / size, 0.0, 0.0, False)
+    residual = max(design.counts @ (response - design.X @ coef) ** 2, 1e-24 * total)
+    squares, unit = components**2, spectrum.sum() / design.n
+    relative = spectrum / unit
+
+    def slope(log_ratio: float) -> float:
+        kept = 1 / (1 + np.exp(log_ratio) * relative)
+        return (1 - kept) @ (1 - size * squares * kept / (squares @ kept + residual))
+
+    growth = 1 + np.exp(_LOG_SIGNAL_TO_NOISE)[:, None] * relative
+    deviance = size * np.log((1 / growth) @ squares + residual) + np.log(growth).sum(axis=1)
+    best = int(np.argmax(deviance <= deviance.min() + 1e-7))
+    log_ratio = _LOG_SIGNAL_TO_NOISE[best]
+    if slope(log_ratio - 1) < 0 < slope(log_ratio + 1):
+        log_ratio = brentq(slope, log_ratio - 1, log_ratio + 1, xtol=1e-11)
+    ridge = unit / np.exp(log_ratio)
+    kept = ridge / (spectrum + ridge)
+    noise = (squares @ kept + residual) / size
+    means = 0.0 if design.centred else ((design.counts @ design.X / design.n) ** 2).sum()
+    signal = noise * max(unit - means, 0) / ridge
+    leverage = min(1 - (size - len(kept) + kept.sum()) / design.n, 1 - 1e-15)
+    plausible = _LOG_SIGNAL_TO_NOISE[deviance < deviance.min() + 3.84]
+    is_vague = bool(plausible[0] <= -3 and plausible[-1] >= 3)
+    return RandomEffects(design.ridge(components, ridge), ridge, noise, signal, leverage, is_vague)
+
+
+def least_squares_variances(design: Design, response: Array, coef: Array) -> tuple[float, float]:
+    """Return unbiased signal and noise variances from the least squares fit `coef`."""
+    fitted = design.X @ coef
+    noise = design.counts @ (response - fitted) ** 2 / (design.dimension - design.p)
+    explained = design.counts @ centre(fitted, design.counts) ** 2
+    return max((explained - design.p * noise) / design.n, 0.0), noise
+
+
+def measure_overlap(cavity: Cavity, counts: Array, signal: float, noise: float) -> Signal:
+    """Add the cavity's variance and its overlap with the truth to the two variances."""
+    predictor = centre(cavity.predictor, counts)
+    variance = counts @ predictor**2 / counts.sum()
+    # By Stein's lemma the mean of cavity * score is g (m - V) / n.
+    overlap = variance + (counts * predictor) @ cavity.score / cavity.stiffness
+    overlap = min(max(overlap, 0.0), np.sqrt(signal * variance))
+    return Signal(float(signal), float(noise), float(variance), float(overlap))
