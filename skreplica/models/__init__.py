@@ -1,0 +1,1 @@
+"""The base estimators that scikit-learn lacks, and the Newton solver. Not public API."""
