@@ -1,0 +1,1 @@
+"""The wrappers. Import them from `skreplica`; the modules here are not public API."""

@@ -1,0 +1,86 @@
+"""Corrected linear regression."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin
+from sklearn.linear_model import Ridge
+
+from skreplica._arrays import Array
+from skreplica._inputs._features import check_new_features
+from skreplica._inputs._targets import check_numeric
+from skreplica.correction._shrink import Predictor
+from skreplica.estimators._analysis import Analysis, Sample
+from skreplica.estimators._corrected import ReplicaCorrected
+from skreplica.families._gaussian import Gaussian
+
+
+class ReplicaCorrectedLinearRegression(RegressorMixin, ReplicaCorrected):
+    """Linear regression for one target, corrected for overfitting and for its penalty.
+
+    Up to p = 0.8 n the debiased coefficients are those of least squares, with Student's t.
+
+    Parameters
+    ----------
+    estimator : estimator, default=None
+        `LinearRegression`, `Ridge`, `Lasso`, `ElasticNet` or their CV forms. None means
+        ``Ridge()``.
+    correction : {"mse", "debias"}, default="mse"
+        Which coefficients predict: those with the least expected error, or the unbiased ones.
+    covariance : "auto", covariance estimator or array-like, default="auto"
+        The covariance of the columns, if it is known or you want a given estimator of it.
+
+    Attributes
+    ----------
+    coef_, raw_coef_, debiased_coef_, mse_coef_ : ndarray of shape (n_features,)
+        `ReplicaCorrected` lists the other attributes.
+    noise_sd_ : float
+        The corrected standard deviation of the noise.
+    raw_noise_sd_ : float
+        The root mean squared training residual, which overfitting makes too small.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skreplica import ReplicaCorrectedLinearRegression
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((1000, 500))
+    >>> model = ReplicaCorrectedLinearRegression().fit(X, X[:, 0] + rng.standard_normal(1000))
+    >>> print(f"{model.raw_noise_sd_:.1f} {model.noise_sd_:.1f}")
+    0.7 1.0
+    """
+
+    _supported = (
+        "Ridge", "RidgeCV", "LinearRegression", "Lasso", "LassoCV", "ElasticNet", "ElasticNetCV",
+    )  # fmt: skip
+
+    def _default_estimator(self) -> Any:
+        return Ridge()
+
+    def _check_target(self, y: Any, n_rows: int) -> Array:
+        return check_numeric(y, n_rows)
+
+    def _encode(self, base: Any, X: Array, y: Array, counts: Array) -> Sample:
+        return Sample(X, y, counts, Gaussian(base.fit_intercept))
+
+    def _store_outcome(
+        self, analysis: Analysis, y: Array, chosen: Predictor, at_centre: float
+    ) -> None:
+        super()._store_outcome(analysis, y, chosen, at_centre)
+        residual = y - analysis.sample.X @ self.raw_coef_.ravel() - self.raw_intercept_
+        self.raw_noise_sd_ = float(np.sqrt(np.average(residual**2, weights=analysis.sample.counts)))
+        self.noise_sd_ = float(np.sqrt(analysis.correction.signal.noise))
+
+    def predict(self, X: ArrayLike) -> Array:
+        """Predict the mean, ``X @ coef_ + intercept_``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        return self._linear_predictor(check_new_features(self, X))

@@ -1,0 +1,161 @@
+"""Corrected logistic regression."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import expit
+from sklearn.base import ClassifierMixin
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import roc_auc_score
+from sklearn.utils import Tags
+from sklearn.utils.class_weight import compute_class_weight
+
+from skreplica._arrays import Array
+from skreplica._inputs._features import check_new_features
+from skreplica._inputs._targets import check_labels, encode_classes
+from skreplica.correction._shrink import Predictor
+from skreplica.estimators._analysis import Analysis, Sample
+from skreplica.estimators._corrected import ReplicaCorrected
+from skreplica.estimators._objective import unfreeze
+from skreplica.families._binary import Logistic
+
+
+class ReplicaCorrectedLogisticRegression(ClassifierMixin, ReplicaCorrected):
+    """Binary logistic regression, corrected for overfitting.
+
+    Parameters
+    ----------
+    estimator : LogisticRegression or LogisticRegressionCV, default=None
+        With any solver, penalty and class weights. None means ``LogisticRegression()``.
+    correction : {"mse", "debias"}, default="mse"
+        Which coefficients predict: those with the least expected error, or the unbiased ones.
+    covariance : "auto", covariance estimator or array-like, default="auto"
+        The covariance of the columns, if it is known or you want a given estimator of it.
+
+    Attributes
+    ----------
+    coef_, raw_coef_, debiased_coef_, mse_coef_ : ndarray of shape (1, n_features)
+        Log odds ratios for ``classes_[1]``. `ReplicaCorrected` lists the other attributes.
+    classes_ : ndarray of shape (2,)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import LogisticRegression
+    >>> from skreplica import ReplicaCorrectedLogisticRegression
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((1000, 200))
+    >>> y = X[:, :20].sum(axis=1) / 2 + rng.logistic(size=1000) > 0
+    >>> model = ReplicaCorrectedLogisticRegression(LogisticRegression(C=100)).fit(X, y)
+    >>> print(f"{model.raw_coef_[0, :20].mean():.1f} {model.debiased_coef_[0, :20].mean():.1f}")
+    0.8 0.5
+    """
+
+    _supported = ("LogisticRegression", "LogisticRegressionCV")
+
+    def _default_estimator(self) -> Any:
+        return LogisticRegression()
+
+    def _check_target(self, y: Any, n_rows: int) -> Array:
+        labels = check_labels(y, n_rows)
+        if len(np.unique(labels)) > 2:
+            raise ValueError(
+                "Only binary classification is supported. The type of the target is multiclass. "
+                "Wrap this estimator in sklearn.multiclass.OneVsRestClassifier or, if the classes "
+                "are ordered, use ReplicaCorrectedOrdinalRegression."
+            )
+        return labels
+
+    def _encode(self, base: Any, X: Array, y: Array, counts: Array) -> Sample:
+        classes, codes = encode_classes(y)
+        by_class = None
+        if base.class_weight is not None:
+            by_class = compute_class_weight(
+                base.class_weight, classes=classes, y=y, sample_weight=counts
+            )
+            if not (by_class > 0).all():
+                raise ValueError(f"class_weight must be positive for both classes; got {by_class}.")
+        return Sample(X, codes.astype(float), counts, Logistic(base.fit_intercept), by_class)
+
+    def _store_outcome(
+        self, analysis: Analysis, y: Array, chosen: Predictor, at_centre: float
+    ) -> None:
+        super()._store_outcome(analysis, y, chosen, at_centre)
+        self.classes_ = np.unique(y)
+        if not np.array_equal(seen := unfreeze(self.estimator_).classes_, self.classes_):
+            raise ValueError(
+                f"The frozen estimator has the classes {seen}, but y has {self.classes_}."
+            )
+
+    def _ratio_name(self) -> str:
+        return "odds_ratio"
+
+    def _from_predictor(self, limits: Array) -> Array:
+        return expit(limits[:, 0])
+
+    def _discrimination(self, sample: Sample, eta: Array) -> dict[str, float]:
+        return {"auc": roc_auc_score(sample.y, eta, sample_weight=sample.counts)}
+
+    def decision_function(self, X: ArrayLike) -> Array:
+        """Predict the linear score ``X @ coef_.T + intercept_``, positive for ``classes_[1]``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        return self._linear_predictor(check_new_features(self, X))
+
+    def predict(self, X: ArrayLike) -> Array:
+        """Predict the more probable class.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        is_second = self.decision_function(X) > 0
+        return self.classes_[is_second.astype(np.intp)]
+
+    def predict_log_proba(self, X: ArrayLike) -> Array:
+        """Predict the logarithm of `predict_proba`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+        """
+        features = check_new_features(self, X)
+        eta = self._linear_predictor(features)
+        return Logistic().log_probabilities(eta, np.zeros(1), self._row_error_sd(features))
+
+    def predict_proba(self, X: ArrayLike) -> Array:
+        """Predict the probability of each class.
+
+        With ``correction="mse"`` they are averaged over the error that the score still has, and
+        so are closer to 1/2 than the logistic function of `decision_function`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+        """
+        return np.exp(self.predict_log_proba(X))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags

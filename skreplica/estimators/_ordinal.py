@@ -1,0 +1,108 @@
+"""Corrected ordinal regression."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skreplica._arrays import Array
+from skreplica._inputs._parameters import check_choice
+from skreplica._inputs._targets import check_ordinal, encode_classes
+from skreplica.correction._shrink import Predictor
+from skreplica.estimators._analysis import Analysis, Sample
+from skreplica.estimators._corrected import ReplicaCorrected
+from skreplica.estimators._objective import unfreeze
+from skreplica.families._links import LINKS
+from skreplica.families._ordinal import Ordinal
+from skreplica.models._classes import OrdinalPredictions
+from skreplica.models._ordinal import OrdinalRegression
+
+
+class ReplicaCorrectedOrdinalRegression(OrdinalPredictions, ReplicaCorrected):
+    """Ordinal regression, corrected for overfitting.
+
+    `y` holds whole numbers, or is an ordered categorical. With two classes and the probit link
+    this is probit regression.
+
+    Parameters
+    ----------
+    estimator : OrdinalRegression, default=None
+        None means ``OrdinalRegression(alpha=1.0, link="logit")``.
+    correction : {"mse", "debias"}, default="mse"
+        Which coefficients predict: those with the least expected error, or the unbiased ones.
+    covariance : "auto", covariance estimator or array-like, default="auto"
+        The covariance of the columns, if it is known or you want a given estimator of it.
+
+    Attributes
+    ----------
+    coef_, raw_coef_, debiased_coef_, mse_coef_ : ndarray of shape (n_features,)
+        A positive coefficient favours higher classes. `ReplicaCorrected` lists the other
+        attributes.
+    thresholds_, raw_thresholds_ : ndarray of shape (n_classes - 1,)
+        The corrected thresholds, and the base's.
+    classes_ : ndarray of shape (n_classes,)
+        From lowest to highest.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skreplica import ReplicaCorrectedOrdinalRegression
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((1000, 300))
+    >>> y = np.digitize(2 * X[:, 0] + rng.logistic(size=1000), [-2, 2])
+    >>> model = ReplicaCorrectedOrdinalRegression().fit(X, y)
+    >>> model.raw_thresholds_.round(), model.thresholds_.round()
+    (array([-3.,  3.]), array([-2.,  2.]))
+    """
+
+    _supported = ("OrdinalRegression",)
+    _has_intercept_row = False
+
+    def _default_estimator(self) -> Any:
+        return OrdinalRegression()
+
+    def _check_target(self, y: Any, n_rows: int) -> Any:
+        codes, levels = check_ordinal(y, n_rows)
+        return pd.Categorical.from_codes(codes, levels, ordered=True)
+
+    def _encode(self, base: Any, X: Array, y: Any, counts: Array) -> Sample:
+        present, codes = encode_classes(y.codes)
+        return Sample(
+            X, codes, counts, Ordinal(check_choice("link", base.link, LINKS), len(present))
+        )
+
+    def _store_outcome(
+        self, analysis: Analysis, y: Any, chosen: Predictor, at_centre: float
+    ) -> None:
+        base = unfreeze(self.estimator_)
+        self.classes_, self._link = np.asarray(y.categories)[np.unique(y.codes)], base.link
+        if not np.array_equal(base.classes_, self.classes_):
+            raise ValueError(
+                f"The frozen estimator has the classes {base.classes_}, but y has {self.classes_}."
+            )
+        self.intercept_ = self.raw_intercept_ = 0.0
+        self.thresholds_, self.raw_thresholds_ = (
+            chosen.nuisance + at_centre,
+            base.thresholds_.copy(),
+        )
+
+    def _log_probabilities(self, X: Array) -> Array:
+        family = Ordinal(self._link, len(self.classes_))
+        return family.log_probabilities(X @ self.coef_, self.thresholds_, self._row_error_sd(X))
+
+    def _ratio_name(self) -> str | None:
+        return "odds_ratio" if self._link == "logit" else None
+
+    def _from_predictor(self, limits: Array) -> Array:
+        return np.exp(LINKS[self._link].evaluate(-limits)[1])
+
+    def _discrimination(self, sample: Sample, eta: Array) -> dict[str, float]:
+        """Return the share of pairs from different classes that `eta` puts in the right order."""
+        rank = np.unique(eta, return_inverse=True)[1]
+        lower, right, pairs = np.zeros(rank.max() + 1), 0.0, 0.0
+        for code in range(sample.y.max() + 1):
+            here = np.bincount(rank, sample.counts * (sample.y == code))
+            right += here @ (np.cumsum(lower) - lower / 2)
+            pairs += here.sum() * lower.sum()
+            lower += here
+        return {"concordance": right / pairs}

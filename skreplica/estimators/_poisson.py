@@ -1,0 +1,127 @@
+"""Corrected Poisson regression."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin
+from sklearn.linear_model import PoissonRegressor
+from sklearn.metrics import d2_tweedie_score
+from sklearn.utils import Tags
+
+from skreplica._arrays import Array
+from skreplica._inputs._features import check_new_features
+from skreplica._inputs._targets import check_numeric
+from skreplica.estimators._analysis import Analysis, Sample
+from skreplica.estimators._corrected import ReplicaCorrected
+from skreplica.estimators._symptoms import SLIGHT_RATIO, Finding
+from skreplica.families._log_linear import capped_exp
+from skreplica.families._poisson import Poisson
+
+
+class ReplicaCorrectedPoissonRegressor(RegressorMixin, ReplicaCorrected):
+    """Poisson regression, corrected for overfitting.
+
+    The standard errors use the spread of the residuals, so they allow for overdispersion.
+
+    Parameters
+    ----------
+    estimator : PoissonRegressor, default=None
+        None means ``PoissonRegressor(alpha=0)``.
+    correction : {"mse", "debias"}, default="mse"
+        Which coefficients predict: those with the least expected error, or the unbiased ones.
+    covariance : "auto", covariance estimator or array-like, default="auto"
+        The covariance of the columns, if it is known or you want a given estimator of it.
+
+    Attributes
+    ----------
+    coef_, raw_coef_, debiased_coef_, mse_coef_ : ndarray of shape (n_features,)
+        Log rate ratios. `ReplicaCorrected` lists the other attributes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skreplica import ReplicaCorrectedPoissonRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((600, 150))
+    >>> model = ReplicaCorrectedPoissonRegressor().fit(X, rng.poisson(np.exp(0.7 * X[:, 0])))
+    >>> low, high = model.conf_int()[0]
+    >>> bool(low < 0.7 < high)
+    True
+    """
+
+    _supported = ("PoissonRegressor",)
+
+    def _default_estimator(self) -> Any:
+        return PoissonRegressor(alpha=0)
+
+    def _check_target(self, y: Any, n_rows: int) -> Array:
+        counts = check_numeric(y, n_rows)
+        if counts.min() < 0:
+            raise ValueError(
+                f"y must not be negative for Poisson regression; its least is {counts.min():g}."
+            )
+        return counts
+
+    def _encode(self, base: Any, X: Array, y: Array, counts: Array) -> Sample:
+        if not y.any():
+            raise ValueError("y is zero in every row that counts, so no rate can be estimated.")
+        return Sample(X, y, counts, Poisson(base.fit_intercept))
+
+    def _examine(self, analysis: Analysis) -> Iterator[Finding]:
+        design, terms = analysis.correction.design, analysis.correction.truth.marginal
+        excess = terms.score**2 - terms.curvature
+        total = design.counts @ excess
+        ratio = 1 + total / max(design.counts @ terms.curvature, 1e-300)
+        is_clear = total > 2.5 * np.sqrt(design.counts @ excess**2)
+        if design.p >= SLIGHT_RATIO * design.n and ratio > 1.5 and is_clear:
+            yield Finding(
+                "overdispersed counts: intercept and signal strength less certain",
+                f"The counts are overdispersed: their variance is {ratio:.1f} times the model's or "
+                "more. The intervals allow for that, but the intercept and signal_sd_ may be biased.",
+            )
+
+    def _ratio_name(self) -> str:
+        return "rate_ratio"
+
+    def _from_predictor(self, limits: Array) -> Array:
+        return np.exp(limits[:, 0])
+
+    def predict(self, X: ArrayLike) -> Array:
+        """Predict the mean count.
+
+        With ``correction="mse"`` it is averaged over the error that the predictor still has,
+        and so is a constant factor above ``exp(X @ coef_ + intercept_)``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        eta = self._linear_predictor(check_new_features(self, X))
+        return capped_exp(eta + self._state["error_sd"] ** 2 / 2)
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return D^2, the share of the Poisson deviance explained, as `PoissonRegressor` does.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        y : array-like of shape (n_samples,)
+        sample_weight : array-like of shape (n_samples,), default=None
+
+        Returns
+        -------
+        float
+        """
+        mean = np.maximum(self.predict(X), np.finfo(float).tiny)
+        return float(d2_tweedie_score(y, mean, sample_weight=sample_weight, power=1))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags

@@ -1,0 +1,166 @@
+"""Measure the signs that a result deserves doubt, and put them into words."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from skreplica._arrays import Array
+from skreplica._inputs._features import listing
+from skreplica._inputs._weights import are_whole
+from skreplica.correction._signal import centre
+from skreplica.estimators._analysis import Analysis
+from skreplica.exceptions import CollinearityWarning, OutsideTheoryWarning, SeparationWarning
+
+#: Below this p / n the correction is too small for its assumptions to matter.
+SLIGHT_RATIO = 0.02
+
+
+class Finding(NamedTuple):
+    """A note for `summary()` and, unless `message` is empty, a warning."""
+
+    note: str
+    message: str = ""
+    category: type[Warning] = OutsideTheoryWarning
+    columns: Array | None = None  #: The columns that it concerns; None for the whole fit.
+
+
+def unidentified_columns(analysis: Analysis) -> Array:
+    """Return the columns of wide data that a few others reproduce exactly."""
+    precision = analysis.correction.precision
+    if precision is None:
+        return np.zeros(0, np.intp)
+    return analysis.independent[~precision.weights.any(axis=1)]
+
+
+def examine(analysis: Analysis, names: Array, correction: str) -> Iterator[Finding]:
+    """Yield the findings that apply to every family."""
+    yield from _columns(analysis, names, quiet=analysis.is_penalised and correction == "mse")
+    yield from _fallback(analysis, names)
+    yield from _weights(analysis)
+    if analysis.correction.independent.p >= SLIGHT_RATIO * analysis.correction.design.n:
+        yield from _duplicates(analysis)
+        yield from _signal(analysis)
+        yield from _wide(analysis)
+
+
+def _columns(analysis: Analysis, names: Array, quiet: bool) -> Iterator[Finding]:
+    if len(analysis.varying) < len(names):
+        yield Finding("constant", columns=np.setdiff1d(np.arange(len(names)), analysis.varying))
+    if len(analysis.independent) < len(analysis.varying):
+        columns = np.setdiff1d(analysis.varying, analysis.independent)
+        message = (
+            f"Column {listing(names[columns])} is a linear combination of earlier columns. It is "
+            "the reference: its debiased coefficient is 0, with no standard error. Drop it to "
+            "silence this."
+        )
+        yield Finding(
+            "collinear with earlier columns", "" if quiet else message, CollinearityWarning, columns
+        )
+    if len(columns := unidentified_columns(analysis)):
+        message = (
+            f"Column {listing(names[columns])} is a linear combination of a few other columns, so "
+            "its effect cannot be told from theirs and has no standard error. Drop one of each set."
+        )
+        yield Finding(
+            "collinear with other columns", "" if quiet else message, CollinearityWarning, columns
+        )
+
+
+def _fallback(analysis: Analysis, names: Array) -> Iterator[Finding]:
+    remedy = "The correction starts from a lightly penalised refit instead. A penalty on the base avoids this."
+    design = analysis.correction.design
+    if analysis.polished.too_wide:
+        message = (
+            f"With p = {design.p} columns, n = {design.n:g} rows (p >= n, counting the intercept) "
+            f"and little or no penalty, the base has no usable optimum. {remedy}"
+        )
+        yield Finding(
+            "p >= n with no penalty: corrected from a penalised refit", message, SeparationWarning
+        )
+    if len(columns := analysis.columns[analysis.polished.separated]):
+        message = (
+            f"Column {listing(names[columns])} separates the outcome, or nearly, so the base has "
+            f"no usable optimum and the size of that effect is not determined. {remedy}"
+        )
+        yield Finding(
+            "separation: size not determined by the data", message, SeparationWarning, columns
+        )
+
+
+def _weights(analysis: Analysis) -> Iterator[Finding]:
+    correction = analysis.correction
+    if not are_whole(analysis.sample.counts):
+        yield Finding(
+            "fractional weights treated as counts",
+            "sample_weight has fractional values. The standard errors treat weights as counts of "
+            f"rows (n = {correction.design.n:g}), which is wrong for survey or propensity weights.",
+        )
+    if correction.class_shift and not correction.design.centred and correction.constant is None:
+        yield Finding(
+            "class weights without an intercept",
+            "class_weight shifts the intercept, and with fit_intercept=False that shift biases the "
+            "coefficients of columns that are not centred. Fit an intercept.",
+        )
+
+
+def _duplicates(analysis: Analysis) -> Iterator[Finding]:
+    labels, y = analysis.row_labels, analysis.sample.y
+    if labels.max() + 1 > 0.9 * len(labels):
+        return
+    order = np.argsort(labels, kind="stable")
+    repeat = labels[order][1:] == labels[order][:-1]
+    differs = repeat & (y[order][1:] != y[order][:-1])
+    # Discrete columns repeat by chance too, but then the outcome often differs within a group.
+    n_mixed = len(np.unique(labels[order][1:][differs]))
+    n_groups = len(np.unique(labels[order][1:][repeat]))
+    if n_groups >= 5 and n_mixed <= 0.05 * n_groups:
+        yield Finding(
+            "duplicated rows: intervals too narrow",
+            f"{repeat.sum() / len(labels):.0%} of the rows are duplicates, as after oversampling. "
+            "The correction takes rows to be independent, so it is too small and its intervals are "
+            "too narrow. Fit the original rows, with class_weight if need be.",
+        )
+
+
+def _signal(analysis: Analysis) -> Iterator[Finding]:
+    correction = analysis.correction
+    if correction.fit.family.is_least_squares:
+        if (
+            correction.signal.noise <= 1e-20 * correction.signal.signal
+            and correction.least_squares is not None
+        ):
+            yield Finding("the outcome is fitted exactly: no noise to test against")
+        return
+    counts, n = correction.design.counts, correction.design.n
+    predictor = centre(correction.design.X @ correction.optimal.estimate.coef, counts)
+    kurtosis = n * (counts @ predictor**4) / max((counts @ predictor**2) ** 2, 1e-300)
+    if correction.signal_sd > 1.5 and kurtosis > 3 + max(3, 6 * np.sqrt(24 / n)):
+        yield Finding(
+            "heavy-tailed predictor: effects may be understated",
+            f"The linear predictor is strong and heavy-tailed (kurtosis {kurtosis:.0f}; the theory "
+            "assumes 3), so the debiased coefficients may be too small. Transform skewed columns, "
+            "for example with log1p, or see skreplica.diagnostics.simulation_check.",
+        )
+    elif correction.base_share == 1 or correction.signal_sd > 8:
+        yield Finding(
+            "nearly separable outcome: the size of effects is uncertain",
+            "The outcome is almost perfectly predictable, so the data say little about the overall "
+            "size of the coefficients. Their signs and ratios are more reliable.",
+        )
+
+
+def _wide(analysis: Analysis) -> Iterator[Finding]:
+    correction = analysis.correction
+    if correction.least_squares is None and correction.effects.is_vague:
+        yield Finding("signal strength poorly determined")
+    precision = correction.precision
+    if precision is None or correction.design.n < 30:
+        return
+    if precision.leak > 1.25 or precision.n_factors > 0.1 * correction.design.n:
+        yield Finding(
+            "correlations too dense for this n: effects may leak between columns",
+            "p is above 0.8 n, and neither a few factors nor a few neighbours explain the "
+            "correlations. Debiased effects may leak into correlated columns; predictions are not "
+            "affected. Pass a known covariance, or use fewer columns.",
+        )
