@@ -59,14 +59,14 @@ class Likelihood(ABC):
         """Return the part of the total loss that belongs to no row."""
         return 0.0
 
-    def proximal_start(self, rows: Rows, centre: Array) -> Array:
-        """Return a point near `centre` where the loss can be evaluated accurately."""
-        return centre
+    def proximal_start(self, rows: Rows, centre: Array) -> tuple[Array, Array]:
+        """Return a first guess for `proximal`, and a lower bound on its answer."""
+        return centre, np.full_like(centre, -np.inf)
 
     def proximal(self, rows: Rows, centre: Array, tau: float) -> Array:
         """Solve ``xi = centre + tau * score(xi)`` by Newton's method inside a bracket."""
-        xi = self.proximal_start(rows, centre)
-        low, high, last = np.full_like(xi, -np.inf), np.full_like(xi, np.inf), np.inf
+        xi, low = self.proximal_start(rows, centre)
+        high, last = np.full_like(xi, np.inf), np.full_like(xi, np.inf)
         for _ in range(200):
             terms = self.terms(rows, xi)
             gap = centre + tau * terms.score - xi
@@ -176,6 +176,9 @@ class Family(Likelihood):
 
 class Population(Likelihood):
     """A likelihood whose outcomes can be enumerated, as the theory needs."""
+
+    #: How closely the nuisance equations can be solved on that enumeration.
+    tolerance = 1e-11
 
     @abstractmethod
     def outcomes(self, eta: Array, nuisance: Array) -> tuple[Array, Array]:

@@ -29,6 +29,8 @@ class CoxPopulation(LogLinear, Population):
     nuisance array holds the logs of u's slopes and, last, ``u - s`` at the median time.
     """
 
+    tolerance = 1e-7
+
     def __init__(self, signal_sd: float, censoring: float) -> None:
         nodes, weights = normal_grid(min(0.5, self.resolution / max(signal_sd, 0.1)), 8.0)
         eta = signal_sd * nodes

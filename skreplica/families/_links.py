@@ -17,6 +17,8 @@ class Link(NamedTuple):
     evaluate: Callable[[Array], tuple[Array, Array, Array, Array]]
     quantile: Callable[[Array], Array]
     resolution: float
+    #: An argument that no solution reaches, because the loss there is too steep to evaluate.
+    wall: float = np.inf
 
 
 def _logistic(x: Array) -> tuple[Array, Array, Array, Array]:
@@ -38,5 +40,5 @@ def _gumbel(x: Array) -> tuple[Array, Array, Array, Array]:
 LINKS = {
     "logit": Link(_logistic, logit, 0.7),
     "probit": Link(_normal, ndtri, 0.5),
-    "cloglog": Link(_gumbel, lambda share: np.log(-np.log1p(-share)), 0.4),
+    "cloglog": Link(_gumbel, lambda share: np.log(-np.log1p(-share)), 0.4, wall=20.0),
 }

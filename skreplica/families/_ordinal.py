@@ -49,8 +49,8 @@ class Ordinal(Family, Population):
         curvature = np.maximum(score**2 + bend_low - bend_up, 0)
         return Terms(loss, score, curvature, (low, up, bend_low, bend_up))
 
-    def proximal_start(self, rows: Rows, centre: Array) -> Array:
-        return np.clip(centre, rows[0] - 2, rows[1] + 2)
+    def proximal_start(self, rows: Rows, centre: Array) -> tuple[Array, Array]:
+        return np.clip(centre, rows[0] - 2, rows[1] + 2), rows[0] - self.link.wall
 
     def _by_threshold(self, y: Array, at_lower: Array, at_upper: Array) -> Array:
         """Sum the rows' contributions to their lower and upper thresholds."""

@@ -1,0 +1,127 @@
+"""Solve the RS equations for a named family."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skreplica._arrays import Array
+from skreplica._inputs._parameters import check_number
+from skreplica.exceptions import NoSolutionError
+from skreplica.theory._averages import Averages
+from skreplica.theory._equations import Equations
+from skreplica.theory._frontier import frontier, make_truth
+from skreplica.theory._solution import Solution
+
+
+def solve(
+    family: str,
+    *,
+    zeta: float,
+    signal_sd: float,
+    penalty: float = 0.0,
+    spectrum: ArrayLike | None = None,
+    **nuisance: Any,
+) -> Solution:
+    """Predict what a ridge or unpenalised fit does when n and p are large.
+
+    Parameters
+    ----------
+    family : {"linear", "logistic", "probit", "poisson", "ordinal", "cox"}
+    zeta : float
+        p / n. It may exceed 1 if there is a penalty.
+    signal_sd : float
+        The standard deviation of the true linear predictor.
+    penalty : float, default=0.0
+        ``lam / n``, for a fit that minimises ``sum(loss) + lam / 2 * |coef|^2``.
+    spectrum : array-like, default=None
+        The eigenvalues of the columns' covariance; None means all 1. With a penalty, the true
+        coefficients are taken to have no special direction relative to that covariance.
+    **nuisance
+        The true nuisance parameters. Linear: ``intercept=0, noise_sd=1``. Logistic, probit and
+        Poisson: ``intercept=0``. Ordinal: ``thresholds`` and ``link="logit"``. Cox:
+        ``censoring=0``, the share of rows censored, at times that are exponential in units of
+        the true cumulative baseline hazard.
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    NoSolutionError
+        If there is no penalty and the fit does not exist.
+    RuntimeError
+        If no root passes the check of its residual, as can happen next to the frontier.
+
+    Examples
+    --------
+    >>> from skreplica.theory import solve
+    >>> solution = solve("logistic", zeta=0.2, signal_sd=5**0.5)
+    >>> round(solution.inflation, 4), round(solution.tau, 4)
+    (1.4994, 3.0269)
+    """
+    truth = make_truth(family, signal_sd, nuisance)
+    zeta, penalty = check_number("zeta", zeta, above=0), check_number("penalty", penalty, at_least=0)
+    eigenvalues = check_spectrum(spectrum)
+    if penalty == 0 and zeta >= 1:
+        raise NoSolutionError(
+            f"With zeta = {zeta:g} >= 1 and no penalty the fit is not unique. Set penalty > 0."
+        )
+    if penalty == 0 and zeta >= (limit := frontier(truth)):
+        raise NoSolutionError(
+            f"zeta = {zeta:g} is past the separation frontier, {limit:.4g}, where the unpenalised "
+            "coefficients are infinite. Set penalty > 0."
+        )
+    equations = Equations(truth, zeta, penalty, eigenvalues, truth.nuisance)
+    with np.errstate(all="ignore"):  # Trial points may overflow; the result is checked.
+        result = equations.checked_root()
+    if result is None:
+        raise RuntimeError(
+            f"The RS equations could not be solved accurately for zeta = {zeta:g}, signal_sd = "
+            f"{signal_sd:g} and penalty = {penalty:g}: the fit is too close to having no optimum. "
+            "Use a larger penalty or a smaller zeta."
+        )
+    root, found, residual = result
+    tau, slope, v = np.exp(root)
+    named = truth.family.describe(found.nuisance)
+    if truth.family.is_least_squares:
+        named["noise_sd"] = float(np.sqrt(found.score_variance))
+    return Solution(
+        family=family,
+        zeta=zeta,
+        signal_sd=float(signal_sd),
+        penalty=penalty,
+        spectrum=eigenvalues,
+        tau=float(tau),
+        w=float(slope * signal_sd),
+        v=float(v),
+        curvature=found.curvature,
+        score_variance=found.score_variance,
+        score_overlap=found.score_overlap,
+        overfitting=_overfitting(equations, found),
+        residual=residual,
+        **named,
+    )
+
+
+def check_spectrum(spectrum: ArrayLike | None) -> Array:
+    """Return the eigenvalues of A as a new array."""
+    values = np.atleast_1d(np.array(1.0 if spectrum is None else spectrum, dtype=float))
+    if values.ndim != 1 or not values.size or not (np.isfinite(values) & (values > 0)).all():
+        raise ValueError(
+            "spectrum must be a list of positive eigenvalues. For a matrix A, pass "
+            "numpy.linalg.eigvalsh(A)."
+        )
+    return values
+
+
+def _overfitting(equations: Equations, found: Averages) -> float:
+    truth, a, (g, F, d) = equations.truth, equations.spectrum, found[:3]
+    strength, response = truth.signal_sd**2 / a.mean(), 1 / (g * a + equations.penalty)
+    length = np.mean((strength * d**2 * a + equations.zeta * F) * a * response**2)
+    prior = equations.penalty / 2 * (length - strength)
+    if truth.family.is_least_squares:
+        # The paper fits the noise level too, which rescales the loss and the penalty.
+        return float(0.5 * np.log(found.loss / truth.mean_loss()) + prior / F)
+    return float(found.loss - truth.mean_loss() + prior)
