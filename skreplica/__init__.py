@@ -1,5 +1,6 @@
 """Regression that stays honest when the covariates are many, by replica theory."""
 
+from skreplica import diagnostics, plot, theory
 from skreplica.correction._order_parameters import OrderParameters
 from skreplica.estimators._cox import ReplicaCorrectedCoxPH
 from skreplica.estimators._linear import ReplicaCorrectedLinearRegression
@@ -34,4 +35,7 @@ __all__ = [
     "ReplicaCorrectedPoissonRegressor",
     "ReplicaWarning",
     "SeparationWarning",
+    "diagnostics",
+    "plot",
+    "theory",
 ]

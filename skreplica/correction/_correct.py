@@ -193,6 +193,21 @@ class Correction:
         """How far that predictor fell back on the base."""
         return self._optimal[1]
 
+    def plausible_truth(self) -> tuple[Array, Array]:
+        """Return coefficients of the estimated true size, and the predictor to draw outcomes from.
+
+        They point the way of the MSE-optimal ones. The predictor goes with `truth.nuisance`.
+        """
+        design, fold, coef = self.design, self.dependence.fold, self.optimal.estimate.coef
+        eta = centre(design.X @ coef, design.counts)
+        size = np.sqrt(design.counts @ eta**2 / design.n)
+        factor = self.signal_sd / size if size > 0 else 0.0
+        coef = factor * (coef if fold is None else self._widen(fold @ coef))
+        if not design.centred and self.constant is None:
+            return coef, design.X @ coef
+        predictor = Predictor(Estimate(coef, self.fit.held_out), self.truth.nuisance, 0.0)
+        return self._finish(predictor).estimate.coef, factor * eta
+
     @cached_property
     def uncertainty(self) -> Uncertainty:
         design, fit, cavity, truth = self.independent, self.fit, self.cavity, self.truth

@@ -66,6 +66,10 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
         ties = check_choice("ties", getattr(base, "ties", "breslow"), TIES)
         return Sample(X, require_event(y), counts, Cox(ties))
 
+    def _population(self, analysis: Analysis) -> dict[str, Any]:
+        censored = np.average(~analysis.sample.y["event"], weights=analysis.sample.counts)
+        return {"family": "cox", "censoring": float(censored)}
+
     def _store_outcome(
         self, analysis: Analysis, y: Array, chosen: Predictor, at_centre: float
     ) -> None:

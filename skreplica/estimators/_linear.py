@@ -64,6 +64,9 @@ class ReplicaCorrectedLinearRegression(RegressorMixin, ReplicaCorrected):
     def _encode(self, base: Any, X: Array, y: Array, counts: Array) -> Sample:
         return Sample(X, y, counts, Gaussian(base.fit_intercept))
 
+    def _population(self, analysis: Analysis) -> dict[str, Any]:
+        return {"family": "linear", "noise_sd": float(np.sqrt(analysis.correction.signal.noise))}
+
     def _store_outcome(
         self, analysis: Analysis, y: Array, chosen: Predictor, at_centre: float
     ) -> None:

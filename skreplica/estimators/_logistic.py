@@ -78,6 +78,9 @@ class ReplicaCorrectedLogisticRegression(ClassifierMixin, ReplicaCorrected):
                 raise ValueError(f"class_weight must be positive for both classes; got {by_class}.")
         return Sample(X, codes.astype(float), counts, Logistic(base.fit_intercept), by_class)
 
+    def _population(self, analysis: Analysis) -> dict[str, Any]:
+        return {"family": "logistic", "intercept": float(analysis.correction.truth.nuisance[0])}
+
     def _store_outcome(
         self, analysis: Analysis, y: Array, chosen: Predictor, at_centre: float
     ) -> None:
@@ -87,6 +90,9 @@ class ReplicaCorrectedLogisticRegression(ClassifierMixin, ReplicaCorrected):
             raise ValueError(
                 f"The frozen estimator has the classes {seen}, but y has {self.classes_}."
             )
+
+    def _as_target(self, coded: Array) -> Array:
+        return self.classes_[coded.astype(np.intp)]
 
     def _ratio_name(self) -> str:
         return "odds_ratio"

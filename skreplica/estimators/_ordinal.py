@@ -71,6 +71,10 @@ class ReplicaCorrectedOrdinalRegression(OrdinalPredictions, ReplicaCorrected):
             X, codes, counts, Ordinal(check_choice("link", base.link, LINKS), len(present))
         )
 
+    def _population(self, analysis: Analysis) -> dict[str, Any]:
+        thresholds, link = analysis.correction.truth.nuisance, unfreeze(self.estimator_).link
+        return {"family": "ordinal", "thresholds": thresholds, "link": link}
+
     def _store_outcome(
         self, analysis: Analysis, y: Any, chosen: Predictor, at_centre: float
     ) -> None:

@@ -69,6 +69,9 @@ class ReplicaCorrectedPoissonRegressor(RegressorMixin, ReplicaCorrected):
             raise ValueError("y is zero in every row that counts, so no rate can be estimated.")
         return Sample(X, y, counts, Poisson(base.fit_intercept))
 
+    def _population(self, analysis: Analysis) -> dict[str, Any]:
+        return {"family": "poisson", "intercept": float(analysis.correction.truth.nuisance[0])}
+
     def _examine(self, analysis: Analysis) -> Iterator[Finding]:
         design, terms = analysis.correction.design, analysis.correction.truth.marginal
         excess = terms.score**2 - terms.curvature

@@ -3,7 +3,7 @@
 Pickles outlive releases. Add a key only with a new `FORMAT` and a migration in `__setstate__`.
 """
 
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 from scipy.special import chdtri
@@ -35,13 +35,21 @@ class State(TypedDict):
     uncertainty: Uncertainty
     residual_df: float  #: For Student's t, or infinite where the normal law applies.
     error_sd: float  #: Predictions are averaged over an error of this size in the predictor.
+    population: dict[str, Any]  #: The family and true nuisance parameters, as `solve` takes them.
+    penalty: (
+        float | None
+    )  #: The typical ridge penalty on a standardised column, over n; None for L1.
     column_notes: dict[int, str]
     fit_notes: list[str]
     fingerprint: Array
 
 
 def collect(
-    analysis: Analysis, kind: str, covariance: Array | None, findings: list[Finding]
+    analysis: Analysis,
+    kind: str,
+    covariance: Array | None,
+    population: dict[str, Any],
+    findings: list[Finding],
 ) -> State:
     """Keep what later calls need of an analysis; `kind` names the correction that predicts."""
     correction, design = analysis.correction, analysis.correction.design
@@ -49,6 +57,7 @@ def collect(
     for finding in findings:
         for column in [] if finding.columns is None else finding.columns.tolist():
             column_notes[column] = "; ".join(filter(None, [column_notes.get(column), finding.note]))
+    l2 = analysis.polished.problem.l2
     is_student = correction.fit.family.is_least_squares and correction.is_exact
     return State(
         format=FORMAT,
@@ -66,6 +75,10 @@ def collect(
         uncertainty=correction.uncertainty,
         residual_df=design.dimension - correction.independent.p if is_student else np.inf,
         error_sd=correction.optimal.error_sd if kind == "mse" else 0.0,
+        population=population,
+        penalty=None
+        if correction.fit.is_sparse
+        else float(np.median(l2 if len(l2) else 0) / design.n),
         column_notes=column_notes,
         fit_notes=[finding.note for finding in findings if finding.columns is None],
         fingerprint=fingerprint(analysis.sample),

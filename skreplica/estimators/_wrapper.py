@@ -52,6 +52,10 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
     def _encode(self, base: Any, X: Array, y: Any, counts: Array) -> Sample:
         """Return the sample for the rows that count, with its family."""
 
+    @abstractmethod
+    def _population(self, analysis: Analysis) -> dict[str, Any]:
+        """Return the arguments of `skreplica.theory.solve` that describe the true model."""
+
     def _store_outcome(
         self, analysis: Analysis, y: Any, chosen: Predictor, at_centre: float
     ) -> None:
@@ -60,6 +64,10 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         self.raw_intercept_ = copy.copy(raw)
         value = float(chosen.nuisance[0] - at_centre)
         self.intercept_: Any = np.full(np.shape(raw), value) if np.ndim(raw) else value
+
+    def _as_target(self, coded: Array) -> Any:
+        """Turn outcomes in the family's coding back into what `fit` takes."""
+        return coded
 
     def _examine(self, analysis: Analysis) -> Iterator[Finding]:
         """Yield the findings that belong to the family."""
@@ -117,7 +125,9 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
             if isinstance(covariance, np.ndarray)
             else _state.user_covariance(analysis, given)
         )
-        self._state = _state.collect(analysis, self.correction, known, findings)
+        self._state = _state.collect(
+            analysis, self.correction, known, self._population(analysis), findings
+        )
         self._store(analysis, y[weights > 0])
         return findings
 

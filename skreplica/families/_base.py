@@ -151,6 +151,10 @@ class Family(Likelihood):
     def deviance(self, y: Any, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
         """Return each row's deviance for predictions averaged over ``Normal(eta, sd^2)``."""
 
+    def with_noise(self, variance: float) -> Self:
+        """Return the family that draws outcomes with this noise, if it has a noise level."""
+        return self
+
     def profile(self, y: Any, weights: Array, eta: Array, start: Array) -> tuple[Array, Terms]:
         """Return the best nuisance parameters for a fixed eta, and the terms there."""
         return self.fit_nuisance(lambda rows: self.terms(rows, eta), y, weights, start)

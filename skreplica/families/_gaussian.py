@@ -1,5 +1,7 @@
 """Least squares: ``loss = (y - eta)^2 / 2``."""
 
+from typing import Self
+
 import numpy as np
 
 from skreplica._arrays import Array
@@ -17,6 +19,9 @@ class Gaussian(InterceptFamily):
     def __init__(self, fit_intercept: bool = True, noise_sd: float = 1.0) -> None:
         super().__init__(fit_intercept)
         self.noise_sd = noise_sd
+
+    def with_noise(self, variance: float) -> Self:
+        return type(self)(self.fit_intercept, variance**0.5)
 
     def terms(self, rows: Rows, eta: Array) -> Terms:
         residual = rows[0] - rows[1] - eta

@@ -83,7 +83,9 @@ def _nodes(truth: Truth, w: float, v: float, fineness: float) -> tuple[Array, Ar
     return y, cavity, mass[kept], tilt[kept]
 
 
-def averages(truth: Truth, tau: float, w: float, v: float, start: Array, fineness: float) -> Averages:
+def averages(
+    truth: Truth, tau: float, w: float, v: float, start: Array, fineness: float
+) -> Averages:
     """Solve the nuisance equations from `start`, and average at the proximal points."""
     family = truth.family
     y, cavity, mass, tilt = _nodes(truth, w, v, fineness)

@@ -28,7 +28,9 @@ class Equations:
     def evaluate(self, unknowns: Array) -> tuple[Array, Averages]:
         """Return the log ratios of the equations' two sides, and the averages in them."""
         tau, slope, v = np.exp(unknowns)
-        found = averages(self.truth, tau, slope * self.truth.signal_sd, v, self.nuisance, self.fineness)
+        found = averages(
+            self.truth, tau, slope * self.truth.signal_sd, v, self.nuisance, self.fineness
+        )
         residual = self._implied(found) - unknowns
         if np.isfinite(residual).all():
             self.nuisance = found.nuisance
@@ -53,7 +55,10 @@ class Equations:
 
         def mismatch(log_tau: float) -> float:
             g = curvature(np.exp(log_tau))
-            return np.log(self.zeta * np.mean(self.spectrum / (g * self.spectrum + self.penalty))) - log_tau
+            return (
+                np.log(self.zeta * np.mean(self.spectrum / (g * self.spectrum + self.penalty)))
+                - log_tau
+            )
 
         tau = np.exp(brentq(mismatch, -80, 40, xtol=0.01)) if mismatch(40) < 0 else 1e3
         g = curvature(tau)

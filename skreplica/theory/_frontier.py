@@ -54,7 +54,10 @@ def frontier(truth: Truth) -> float:
     y0, y, mass = truth.pairs()
     lower, upper = truth.family.flat_range(y)
     n_cuts = max(lower.max(), upper.max()) + 1
-    sides = [(sign, cut[cut >= 0], y0[cut >= 0], mass[cut >= 0]) for sign, cut in ((1, lower), (-1, upper))]
+    sides = [
+        (sign, cut[cut >= 0], y0[cut >= 0], mass[cut >= 0])
+        for sign, cut in ((1, lower), (-1, upper))
+    ]
 
     def distance(unknowns: Array) -> tuple[float, Array]:
         cuts, total, by_slope, by_cut = np.cumsum(unknowns[1:]), 0.0, 0.0, np.zeros(n_cuts)

@@ -60,11 +60,15 @@ def correction_matrices(solution: Solution, covariance: ArrayLike) -> Correction
     """
     matrix = np.asarray(covariance, dtype=float)
     if matrix.ndim != 2 or matrix.shape != matrix.T.shape or not np.allclose(matrix, matrix.T):
-        raise ValueError(f"covariance must be a finite, symmetric matrix; got shape {matrix.shape}.")
+        raise ValueError(
+            f"covariance must be a finite, symmetric matrix; got shape {matrix.shape}."
+        )
     a, vectors = np.linalg.eigh(matrix)
     if a[0] <= 0:
         raise ValueError("covariance must be positive definite.")
-    moments = [[np.mean(values**k) ** (1 / k) for k in (-1, 1, 2)] for values in (a, solution.spectrum)]
+    moments = [
+        [np.mean(values**k) ** (1 / k) for k in (-1, 1, 2)] for values in (a, solution.spectrum)
+    ]
     if solution.penalty > 0 and not np.allclose(moments[0], moments[1], rtol=0.01, atol=0):
         raise ValueError(
             "The solution is for another spectrum than this covariance has. Solve with "

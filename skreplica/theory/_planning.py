@@ -43,7 +43,9 @@ def sample_size_for_inflation(
     """
     bound = check_number("max_inflation", max_inflation, above=1)
     question = {"signal_sd": signal_sd, "penalty": 0.0, **nuisance}
-    return _smallest_n(family, n_features, question, lambda solution, n: solution.inflation <= bound)
+    return _smallest_n(
+        family, n_features, question, lambda solution, n: solution.inflation <= bound
+    )
 
 
 def sample_size_for_power(
@@ -91,7 +93,9 @@ def sample_size_for_power(
     inflation = check_number("variance_inflation", variance_inflation, at_least=1)
     size = abs(check_number("effect", effect)) / np.sqrt(inflation)
     if not 0 < size <= check_number("signal_sd", signal_sd, at_least=0):
-        raise ValueError(f"effect must be non-zero and, being part of it, within signal_sd; got {effect}.")
+        raise ValueError(
+            f"effect must be non-zero and, being part of it, within signal_sd; got {effect}."
+        )
 
     def is_enough(solution: Solution, n: int) -> bool:
         shift = size * solution.score_overlap * np.sqrt(n / solution.score_variance)
@@ -101,7 +105,10 @@ def sample_size_for_power(
 
 
 def _smallest_n(
-    family: str, n_features: int, question: dict[str, Any], is_enough: Callable[[Solution, int], bool]
+    family: str,
+    n_features: int,
+    question: dict[str, Any],
+    is_enough: Callable[[Solution, int], bool],
 ) -> int:
     p = check_count("n_features", n_features)
 
@@ -150,7 +157,10 @@ def optimal_penalty(
     (0.22, 1.074)
     """
     check_choice("estimator", estimator, ("raw", "debias", "mse"))
-    strength = check_number("signal_sd", signal_sd, above=0) ** 2 / check_spectrum(options.get("spectrum")).mean()
+    strength = (
+        check_number("signal_sd", signal_sd, above=0) ** 2
+        / check_spectrum(options.get("spectrum")).mean()
+    )
 
     def at(log_penalty: float) -> Solution:
         return solve(family, zeta=zeta, signal_sd=signal_sd, penalty=np.exp(log_penalty), **options)

@@ -1,0 +1,228 @@
+"""Can I trust this on my data? Simulate on the same X, and see."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.utils import check_random_state
+from sklearn.utils.parallel import Parallel, delayed
+from threadpoolctl import threadpool_limits
+
+from skreplica._arrays import Array
+from skreplica._inputs._parameters import check_count
+from skreplica._inputs._weights import repeated_rows
+from skreplica.estimators._analysis import Analysis
+from skreplica.estimators._corrected import ReplicaCorrected
+from skreplica.estimators._objective import unfreeze
+from skreplica.estimators._pvalues import critical_value
+from skreplica.exceptions import OutsideTheoryWarning
+from skreplica.models._newton import inverse_root
+
+__all__ = ["SimulationCheck", "simulation_check"]
+
+
+@dataclass(frozen=True, eq=False)
+class SimulationCheck:
+    """The result of `simulation_check`.
+
+    Attributes
+    ----------
+    summary : pandas.DataFrame
+        Rows "raw" and "corrected" (debiased). `slope` is the median regression of the estimated
+        linear predictor on the true one, and 1 means no bias. `coverage` is the share of
+        intervals that hold the truth; the raw ones are the classical Wald intervals, and NaN
+        where there are none (L1, or p > 0.8 n). `slope_error` and `coverage_error` are Monte
+        Carlo standard errors.
+    intervals : pandas.DataFrame
+        For each feature, the bootstrap's `coef`, `ci_lower` and `ci_upper`, and the `coverage`
+        that the estimator's own interval had for it.
+    true_coef : ndarray of shape (n_features,)
+        The coefficients that the outcomes were drawn from.
+    n_simulations : int
+        How many could be fitted.
+    """
+
+    summary: pd.DataFrame
+    intervals: pd.DataFrame
+    true_coef: Array
+    n_simulations: int
+
+
+def simulation_check(
+    estimator: Any,
+    X: ArrayLike,
+    y: Any,
+    *,
+    sample_weight: ArrayLike | None = None,
+    n_simulations: int = 200,
+    confidence_level: float = 0.95,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    progress: bool = False,
+) -> SimulationCheck:
+    """Draw outcomes on your own X from the fitted model, refit, and compare with the truth.
+
+    The true coefficients point the way of `mse_coef_` and have the size `signal_sd_`. The check
+    tests the theory's assumptions about X; it takes the model of the outcome to be right.
+
+    Parameters
+    ----------
+    estimator : fitted wrapper
+        For a pipeline, pass its last step and the transformed X.
+    X, y : array-like
+        The training data.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The training weights, which must be whole numbers.
+    n_simulations : int, default=200
+    confidence_level : float, default=0.95
+    n_jobs : int, default=None
+        The number of joblib workers, on any backend. The result does not depend on it.
+    random_state : int, RandomState or None, default=None
+    progress : bool, default=False
+        Whether to show a progress bar. It needs tqdm.
+
+    Returns
+    -------
+    SimulationCheck
+
+    Examples
+    --------
+    >>> from sksurv.datasets import load_whas500
+    >>> from skreplica import ReplicaCorrectedCoxPH
+    >>> from skreplica.diagnostics import simulation_check
+    >>> X, y = load_whas500()
+    >>> X = X.astype(float)
+    >>> model = ReplicaCorrectedCoxPH().fit(X, y)
+    >>> check = simulation_check(model, X, y, n_simulations=50, random_state=0)
+    >>> print(f"{check.summary.loc['corrected', 'slope']:.1f}")
+    1.0
+    """
+    if not isinstance(estimator, ReplicaCorrected):
+        raise ValueError(
+            f"estimator must be a fitted skreplica wrapper; got {type(estimator).__name__}. For a "
+            "pipeline, pass pipeline[-1] and pipeline[:-1].transform(X)."
+        )
+    check_count("n_simulations", n_simulations, at_least=10)
+    critical_value(confidence_level)
+    analysis = estimator._reanalyse(X, y, sample_weight)
+    sample, correction = analysis.sample, analysis.correction
+    rows = repeated_rows(sample.counts, "simulation_check", "")
+    coef, eta = correction.plausible_truth()
+    family = sample.family.with_noise(correction.signal.noise)
+    features, outcome = sample.X[rows], correction.fit.y
+    rng = np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
+    template = _unfitted(estimator, int(rng.integers(2**31)))
+
+    def tasks() -> Any:
+        # Outcomes are drawn here, in order, so that no worker holds a generator.
+        for _ in range(n_simulations):
+            drawn = family.sample(outcome, eta[rows], correction.truth.nuisance, rng)
+            yield delayed(_refit)(template, features, estimator._as_target(drawn), confidence_level)
+
+    with warnings.catch_warnings(), threadpool_limits(1):
+        warnings.simplefilter("ignore")
+        results = Parallel(n_jobs, return_as="generator" if progress else "list")(tasks())
+        results = list(_progress_bar(results, n_simulations) if progress else results)
+    fits = [result for result in results if not isinstance(result, str)]
+    if len(fits) < n_simulations:
+        cause = next(result for result in results if isinstance(result, str))
+        message = f"{n_simulations - len(fits)} of {n_simulations} simulations could not be fitted: {cause}"
+        if len(fits) < n_simulations / 2:
+            raise ValueError(message)
+        warnings.warn(message, OutsideTheoryWarning, stacklevel=2)
+    return _report(
+        estimator, analysis, analysis.in_user_units(coef), np.array(fits), confidence_level
+    )
+
+
+def _progress_bar(results: Any, total: int) -> Any:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError(
+            "progress=True needs tqdm: install it, or skreplica's 'progress' extra."
+        ) from error
+    return tqdm(results, total=total)
+
+
+def _unfitted(estimator: Any, seed: int) -> Any:
+    """Return a copy that can be refitted reproducibly, even if its base is frozen or random."""
+    base = clone(unfreeze(estimator.estimator_))
+    if base.get_params().get("random_state", 0) is None:
+        base.set_params(random_state=seed)
+    return clone(estimator).set_params(estimator=base)
+
+
+def _refit(template: Any, X: Array, y: Any, confidence_level: float) -> Array | str:
+    """Return raw and debiased coefficients, each with its margin; or why the fit failed."""
+    with threadpool_limits(1):
+        try:
+            model = clone(template).fit(X, y)
+        except (ValueError, FloatingPointError) as error:
+            return str(error)
+        classical = _classical_errors(model._reanalyse(X, y, None))
+    debiased, critical = model.debiased_coef_.ravel(), critical_value(confidence_level)
+    margin = model.conf_int(confidence_level)[:, 1] - debiased
+    return np.array([[model.raw_coef_.ravel(), critical * classical], [debiased, margin]])
+
+
+def _classical_errors(analysis: Analysis) -> Array:
+    """Return the textbook standard errors, from the inverse of the penalised Hessian."""
+    problem, point, fit = (
+        analysis.polished.problem,
+        analysis.polished.point,
+        analysis.correction.fit,
+    )
+    errors = np.full(len(analysis.scale), np.nan)
+    if analysis.correction.independent.is_tall and not fit.is_sparse:
+        root = inverse_root(problem.information(point, problem.X) + np.diag(problem.l2))
+        errors[analysis.columns] = np.linalg.norm(root, axis=0)
+    if problem.family.is_least_squares:
+        errors *= np.sqrt(analysis.correction.cavity.score_energy / (len(problem.X) - fit.df))
+    return errors / analysis.scale
+
+
+def _report(
+    estimator: Any, analysis: Analysis, truth: Array, fits: Array, level: float
+) -> SimulationCheck:
+    X, counts, count = analysis.sample.X, analysis.sample.counts, len(fits)
+    eta = X @ truth
+    eta -= np.average(eta, weights=counts)
+    known = np.isfinite(estimator.std_errors_)
+    coef, margin = fits[:, :, 0], fits[:, :, 1]
+    slopes = coef @ ((counts * eta) @ X) / (counts @ eta**2 or np.nan)
+    hits = np.where(np.isnan(margin), np.nan, np.abs(coef - truth) <= margin)
+    coverage = hits[..., known].sum(axis=2) / (known.sum() or np.nan)
+    quartiles = np.quantile(slopes, [0.25, 0.5, 0.75], axis=0)
+    summary = {
+        "slope": quartiles[1],
+        # A median's standard error is 1.253 sd / sqrt(count), and an sd is 0.741 of the IQR.
+        "slope_error": 0.929 * (quartiles[2] - quartiles[0]) / np.sqrt(count),
+        "coverage": coverage.mean(axis=0),
+        "coverage_error": coverage.std(axis=0, ddof=1) / np.sqrt(count),
+    }
+    # The bootstrap removes the common bias that it sees, if it sees one clearly, then moves and
+    # stretches each interval by the mean and spread of that coefficient's studentised errors.
+    slope, error = summary["slope"][1], summary["slope_error"][1]
+    slope = slope if slope > 0.2 and abs(slope - 1) > 2 * error else 1.0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        pivots = (coef[:, 1] - slope * truth) / margin[:, 1]
+    own = estimator.conf_int(level)[:, 1] - estimator.debiased_coef_.ravel()
+    middle = (estimator.debiased_coef_.ravel() - own * pivots.mean(axis=0)) / slope
+    half = critical_value(level, count - 1) * own * pivots.std(axis=0, ddof=1) / slope
+    intervals = {
+        "coef": middle,
+        "ci_lower": middle - half,
+        "ci_upper": middle + half,
+        "coverage": hits[:, 1].mean(axis=0),
+    }
+    return SimulationCheck(
+        pd.DataFrame(summary, index=["raw", "corrected"]),
+        pd.DataFrame(intervals, index=pd.Index(estimator._names(), name="feature")),
+        truth,
+        count,
+    )

@@ -1,0 +1,35 @@
+"""What the displays share."""
+
+from typing import Any
+
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from skreplica.estimators._corrected import ReplicaCorrected
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+RAW, CORRECTED = "#D55E00", "#0072B2"
+
+
+def axes(ax: Any, size: tuple[float, float]) -> Any:
+    """Return `ax`, or the axes of a new figure."""
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib: install it, or skreplica's 'plot' extra."
+        ) from error
+    return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def fitted_wrapper(estimator: Any) -> ReplicaCorrected:
+    """Return the wrapper that `estimator` is, or that its pipeline ends with."""
+    wrapper = estimator[-1] if isinstance(estimator, Pipeline) else estimator
+    if not isinstance(wrapper, ReplicaCorrected):
+        raise ValueError(
+            f"estimator must be a skreplica wrapper, or a Pipeline that ends with one; got {type(wrapper).__name__}."
+        )
+    check_is_fitted(wrapper)
+    return wrapper

@@ -1,0 +1,137 @@
+"""Inflation against p / n."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from skreplica._arrays import Array
+from skreplica.plot._common import CORRECTED, RAW, axes, fitted_wrapper
+from skreplica.theory import separation_frontier, solve
+
+
+class InflationDisplay:
+    """The inflation that the theory predicts against p / n, with the frontier and one fit.
+
+    Parameters
+    ----------
+    curves : dict of str to ndarray of shape (n_points, 2)
+        For each label, p / n and the inflation.
+    frontier : float
+        The p / n beyond which the unpenalised fit does not exist.
+    fit : tuple of (float, float), default=None
+        The p / n and the inflation to mark.
+
+    Attributes
+    ----------
+    ax_ : matplotlib.axes.Axes
+    figure_ : matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from skreplica.plot import InflationDisplay
+    >>> display = InflationDisplay.from_theory("logistic", signal_sd=1)
+    >>> round(display.frontier, 2)
+    0.44
+    """
+
+    def __init__(
+        self, curves: dict[str, Array], *, frontier: float, fit: tuple[float, float] | None = None
+    ) -> None:
+        self.curves = curves
+        self.frontier = frontier
+        self.fit = fit
+
+    @classmethod
+    def from_theory(cls, family: str, *, signal_sd: float, ax: Any = None, **nuisance: Any) -> Self:
+        """Draw the unpenalised curve for a population.
+
+        Parameters
+        ----------
+        family, signal_sd, **nuisance
+            As for `skreplica.theory.solve`.
+        ax : matplotlib.axes.Axes, default=None
+
+        Returns
+        -------
+        InflationDisplay
+        """
+        curves, frontier = _unpenalised({"family": family, "signal_sd": signal_sd, **nuisance})
+        return cls(curves, frontier=frontier).plot(ax)
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+        """Draw the curves at a fit's estimated signal strength, and mark the fit.
+
+        A ridge base adds the curve for its own penalty.
+
+        Parameters
+        ----------
+        estimator : fitted wrapper, or Pipeline that ends with one
+        ax : matplotlib.axes.Axes, default=None
+
+        Returns
+        -------
+        InflationDisplay
+        """
+        wrapper = fitted_wrapper(estimator)
+        state, zeta = wrapper._state, wrapper.order_parameters_.zeta
+        population = {**state["population"], "signal_sd": wrapper.signal_sd_}
+        curves, frontier = _unpenalised(population)
+        if state["penalty"]:
+            sample = np.pad(state["spectrum"], (0, len(state["columns"]) - len(state["spectrum"])))
+            spectrum = (1 - state["shrinkage"]) * sample / state["n"] + max(
+                state["shrinkage"], 1e-9
+            )
+            ratios = np.linspace(0.01, 1, 20) * 1.15 * max(zeta, frontier)
+            curves["your penalty"] = _curve(
+                ratios, penalty=state["penalty"], spectrum=spectrum, **population
+            )
+        return cls(curves, frontier=frontier, fit=(zeta, wrapper.inflation_)).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, default=None
+
+        Returns
+        -------
+        self
+        """
+        ax = axes(ax, (6.4, 4.2))
+        for index, (label, curve) in enumerate(self.curves.items()):
+            ax.plot(*curve.T, color=CORRECTED if index else RAW, label=label)
+        zeta, inflation = self.fit or (0.0, 1.0)
+        right = 1.15 * max(zeta, self.frontier)
+        ax.axhline(1, color="0.5", linewidth=0.8)
+        ax.axvline(
+            self.frontier, color="0.3", linestyle="--", label=f"frontier, p/n = {self.frontier:.2f}"
+        )
+        ax.axvspan(self.frontier, right, color="0.93", zorder=0)
+        if self.fit:
+            ax.plot(
+                zeta,
+                inflation,
+                "*",
+                color="black",
+                markersize=13,
+                label=f"your fit, {inflation:.2f}",
+            )
+        ax.set(xlabel="p / n", ylabel="Inflation of the coefficients", xlim=(0, right))
+        ax.set_ylim(
+            min(0.9, 0.9 * inflation), min(max(ax.get_ylim()[1], 1.2), max(3, 1.3 * inflation))
+        )
+        ax.legend(loc="upper left")
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+
+def _curve(ratios: Array, **question: Any) -> Array:
+    return np.array([(zeta, solve(zeta=zeta, **question).inflation) for zeta in ratios])
+
+
+def _unpenalised(population: dict[str, Any]) -> tuple[dict[str, Array], float]:
+    frontier = separation_frontier(**population)
+    ratios = frontier * 0.9 * np.linspace(0.003, 1, 20) ** 0.8
+    return {"no penalty": _curve(ratios, **population)}, frontier
