@@ -15,6 +15,7 @@ from skreplica.correction._fit import ExactFit
 from skreplica.correction._inflation import Truth, find_truth
 from skreplica.correction._order_parameters import OrderParameters
 from skreplica.correction._precision import Precision, estimate_precision
+from skreplica.correction._scale_error import with_scale_error
 from skreplica.correction._shrink import Predictor
 from skreplica.correction._signal import (
     RandomEffects,
@@ -23,8 +24,9 @@ from skreplica.correction._signal import (
     fit_random_effects,
     least_squares_variances,
     measure_overlap,
+    wide_variances,
 )
-from skreplica.correction._uncertainty import Uncertainty, noise_root
+from skreplica.correction._uncertainty import Uncertainty
 
 
 @dataclass
@@ -71,8 +73,9 @@ class Correction:
 
     @cached_property
     def signal(self) -> Signal:
-        variances = self.effects.signal, self.effects.noise
-        if self.least_squares is not None:
+        if self.least_squares is None:
+            variances = wide_variances(self.effects, self.cavity, self.design.counts, self.fit.is_sparse)
+        else:
             variances = least_squares_variances(self.independent, self.response, self.least_squares)
         return measure_overlap(self.cavity, self.design.counts, *variances)
 
@@ -237,34 +240,8 @@ class Correction:
             levels=fit.family.levels(self.debiased.nuisance),
             anchors=anchors,
             level_variances=level_variances * variance / truth.inflation**2,
-            level_drifts=fit.family.levels(truth.drift),
         )
-        result["scale_variance"] = self._scale_variance(result)
-        return result
-
-    def _scale_variance(self, noise: Uncertainty) -> float:
-        """Return the variance of the coefficients' common scale that `noise` leaves out.
-
-        Knowing the signal's direction, one could estimate its size with the classical variance;
-        not knowing it costs a factor n / (n - p). The Hessian of a shrunken fit understates
-        that, so the shortfall is added. It vanishes in the classical limit.
-        """
-        design, truth = self.independent, self.truth
-        if not np.isfinite(truth.sharpness) or self.signal.signal == 0:
-            return 0.0
-        if self.least_squares is None:
-            return min(1 / truth.sharpness, _MAX_SCALE_VARIANCE)
-        direction = centre(truth.posterior_mean, design.counts)
-        eta = direction * self.signal_sd / np.sqrt(design.counts @ direction**2 / design.n + 1e-300)
-        level = truth.posterior_mean - direction
-        information = self.fit.information_at(eta[:, None], eta + level)[0, 0]
-        needed = design.dimension / (design.dimension - design.p) / max(information, 1e-300)
-        fitted = centre(design.X @ noise["coef"], design.counts) * design.counts
-        contrast = fitted @ design.X / max(fitted @ (design.X @ noise["coef"]), 1e-300)
-        # The contrast measures the slope on the estimate, which is longer than the truth.
-        length = fitted @ (design.X @ noise["coef"]) / design.n / self.signal_sd**2
-        present = (noise_root(noise, contrast[None]) ** 2).sum() * length
-        return float(np.clip(needed - present, 0, min(1 / truth.sharpness, _MAX_SCALE_VARIANCE)))
+        return with_scale_error(result, design, fit, self.signal, truth)
 
     def order_parameters(self) -> OrderParameters:
         """Collect the solution."""
@@ -288,6 +265,3 @@ class Correction:
             "prediction_sd": self.optimal.error_sd,
         }
         return OrderParameters(**{name: float(value) for name, value in values.items()})
-
-
-_MAX_SCALE_VARIANCE = 0.25**2

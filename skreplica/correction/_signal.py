@@ -73,14 +73,16 @@ def fit_random_effects(design: Design, response: Array) -> RandomEffects:
     log_ratio = _LOG_SIGNAL_TO_NOISE[best]
     if slope(log_ratio - 1) < 0 < slope(log_ratio + 1):
         log_ratio = brentq(slope, log_ratio - 1, log_ratio + 1, xtol=1e-11)
+    plausible = _LOG_SIGNAL_TO_NOISE[deviance < deviance.min() + 3.84]
+    is_vague = bool(plausible[0] <= -3 and plausible[-1] >= 3)
+    if is_vague:  # A flat likelihood peaks at an end, and "no noise" is the harmful one.
+        log_ratio = min(log_ratio, 0.0)
     ridge = unit / np.exp(log_ratio)
     kept = ridge / (spectrum + ridge)
     noise = (squares @ kept + residual) / size
     means = 0.0 if design.centred else ((design.counts @ design.X / design.n) ** 2).sum()
     signal = noise * max(unit - means, 0) / ridge
     leverage = min(1 - (size - len(kept) + kept.sum()) / design.n, 1 - 1e-15)
-    plausible = _LOG_SIGNAL_TO_NOISE[deviance < deviance.min() + 3.84]
-    is_vague = bool(plausible[0] <= -3 and plausible[-1] >= 3)
     return RandomEffects(design.ridge(components, ridge), ridge, noise, signal, leverage, is_vague)
 
 
@@ -92,11 +94,28 @@ def least_squares_variances(design: Design, response: Array, coef: Array) -> tup
     return max((explained - design.p * noise) / design.n, 0.0), noise
 
 
-def measure_overlap(cavity: Cavity, counts: Array, signal: float, noise: float) -> Signal:
-    """Add the cavity's variance and its overlap with the truth to the two variances."""
+def _cavity_moments(cavity: Cavity, counts: Array) -> tuple[float, float]:
     predictor = centre(cavity.predictor, counts)
     variance = counts @ predictor**2 / counts.sum()
     # By Stein's lemma the mean of cavity * score is g (m - V) / n.
     overlap = variance + (counts * predictor) @ cavity.score / cavity.stiffness
-    overlap = min(max(overlap, 0.0), np.sqrt(signal * variance))
-    return Signal(float(signal), float(noise), float(variance), float(overlap))
+    return float(variance), float(max(overlap, 0.0))
+
+
+def wide_variances(effects: RandomEffects, cavity: Cavity, counts: Array, is_sparse: bool) -> tuple[float, float]:
+    """Return REML's signal and noise, with at least the signal that the cavity predicts.
+
+    When p is many times n, REML cannot see a few strong effects that an L1 fit finds easily.
+    """
+    variance, overlap = _cavity_moments(cavity, counts)
+    total = effects.signal + effects.noise
+    proven = min(overlap**2 / variance, total) if overlap > 0 else 0.0
+    if proven > effects.signal or (is_sparse and effects.is_vague):
+        return proven, total - proven
+    return effects.signal, effects.noise
+
+
+def measure_overlap(cavity: Cavity, counts: Array, signal: float, noise: float) -> Signal:
+    """Add the cavity's variance and its overlap with the truth to the two variances."""
+    variance, overlap = _cavity_moments(cavity, counts)
+    return Signal(float(signal), float(noise), variance, min(overlap, (signal * variance) ** 0.5))

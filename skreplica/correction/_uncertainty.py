@@ -25,11 +25,10 @@ class Uncertainty(TypedDict):
     weights: Array
     scale_variance: float  #: The variance of log inflation that the noise does not include.
     #: For each intercept-like parameter: its value, the row where it is independent of the
-    #: coefficients, its variance there, and its derivative in log inflation.
+    #: coefficients, and its variance there.
     levels: Array
     anchors: Array
     level_variances: Array
-    level_drifts: Array
 
 
 def noise_root(uncertainty: Uncertainty, contrasts: Array | sparse.csr_array) -> Array:
@@ -54,13 +53,22 @@ def column_roots(uncertainty: Uncertainty, columns: Array) -> Array:
     )
 
 
+def scale_widening(uncertainty: Uncertainty, z_squared: Array) -> Array:
+    """Return the factor by which the inflation's error raises a variance, given the noise's z^2.
+
+    That error is in proportion to the true value. Only the part of the estimate that stands
+    clear of the noise counts as true, so that tests of a zero effect keep their level.
+    """
+    return 1 + uncertainty["scale_variance"] * np.maximum(z_squared - 4, 0)
+
+
 def standard_errors(uncertainty: Uncertainty) -> Array:
     """Return the standard error of each coefficient."""
     coef = uncertainty["coef"]
-    variance, columns = uncertainty["scale_variance"] * coef**2, np.arange(len(coef))
+    columns, noise = np.arange(len(coef)), np.zeros(len(coef))
     for part in blocks(len(coef), len(uncertainty["rows"]) // 8):
-        variance[part] += (column_roots(uncertainty, columns[part]) ** 2).sum(axis=1)
-    return np.sqrt(variance)
+        noise[part] = (column_roots(uncertainty, columns[part]) ** 2).sum(axis=1)
+    return _with_scale(uncertainty, noise, coef)
 
 
 def predictor_errors(uncertainty: Uncertainty, X: Array) -> tuple[Array, Array]:
@@ -70,9 +78,13 @@ def predictor_errors(uncertainty: Uncertainty, X: Array) -> tuple[Array, Array]:
     """
     eta, root = (X @ uncertainty["coef"])[:, None], noise_root(uncertainty, X)
     if not len(uncertainty["levels"]):
-        noise = (root**2).sum(axis=1, keepdims=True)
-        return eta, np.sqrt(noise + uncertainty["scale_variance"] * eta**2)
+        return eta, _with_scale(uncertainty, (root**2).sum(axis=1, keepdims=True), eta)
     anchors = noise_root(uncertainty, uncertainty["anchors"])
     noise = np.column_stack([((root - anchor) ** 2).sum(axis=1) for anchor in anchors])
-    scale = uncertainty["scale_variance"] * (eta - uncertainty["level_drifts"]) ** 2
-    return eta + uncertainty["levels"], np.sqrt(noise + uncertainty["level_variances"] + scale)
+    noise += uncertainty["level_variances"]
+    return eta + uncertainty["levels"], _with_scale(uncertainty, noise, eta)
+
+
+def _with_scale(uncertainty: Uncertainty, noise: Array, estimate: Array) -> Array:
+    z_squared = np.divide(estimate**2, noise, out=np.zeros_like(noise), where=noise > 0)
+    return np.sqrt(noise * scale_widening(uncertainty, z_squared))

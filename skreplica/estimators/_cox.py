@@ -85,8 +85,7 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
         design, truth = correction.design, correction.truth
         if design.p < SLIGHT_RATIO * design.n or correction.signal.slope == 0:
             return
-        risk = correction.cavity.predictor * correction.signal.slope / truth.inflation
-        trend = _hazard_ratio_trend(correction.fit.y, risk)
+        trend = _hazard_ratio_trend(correction.fit.y, correction.cavity.predictor, truth.marginal.extra[0])
         if abs(trend) > 3.5:
             yield Finding(
                 "hazards not proportional: effects are averages over time",
@@ -106,9 +105,13 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
         return {"concordance": concordance(sample.y[rows], eta[rows])}
 
 
-def _hazard_ratio_trend(y: RiskSets, risk: Array) -> float:
-    """Return the z statistic for a trend of Schoenfeld residuals in the rank of time."""
-    hazard = y.weights * np.exp(np.maximum(risk - risk.max(), -600))
+def _hazard_ratio_trend(y: RiskSets, risk: Array, relative_hazard: Array) -> float:
+    """Return the z statistic for a trend of the Schoenfeld residuals of `risk` in the rank of time.
+
+    `relative_hazard` is each row's posterior mean. The part of the true predictor that `risk`
+    misses acts as a frailty, which would otherwise look like a fading effect.
+    """
+    hazard = y.weights * relative_hazard
     total = y.at_risk(hazard)
     expected = y.by_time(y.jump_events * y.at_risk(hazard * risk) / total) / y.by_time(
         y.jump_events

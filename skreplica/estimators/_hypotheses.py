@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skreplica._arrays import Array
 from skreplica._inputs._features import listing
-from skreplica.correction._uncertainty import column_roots
+from skreplica.correction._uncertainty import column_roots, scale_widening
 from skreplica.estimators._pvalues import HypothesisTest, chi_square_test
 from skreplica.estimators._wrapper import Wrapper
 from skreplica.models._newton import minimise
@@ -53,7 +53,7 @@ class Hypotheses(Wrapper):
         statistic = solution @ solution
         # The error of the inflation scales the whole group, so it enters once, not once for each
         # column. For one column this is the square of the table's z.
-        statistic /= 1 + uncertainty["scale_variance"] * statistic / len(tested)
+        statistic /= scale_widening(uncertainty, statistic / len(tested))
         return chi_square_test(statistic, len(tested), self._state["residual_df"])
 
     def lr_test(

@@ -142,7 +142,7 @@ def _signal(analysis: Analysis) -> Iterator[Finding]:
             "assumes 3), so the debiased coefficients may be too small. Transform skewed columns, "
             "for example with log1p, or see skreplica.diagnostics.simulation_check.",
         )
-    elif correction.base_share == 1 or correction.signal_sd > 8:
+    elif correction.signal_sd > 8 or (correction.base_share == 1 and correction.fit.family.likelihood_identifies_scale):
         yield Finding(
             "nearly separable outcome: the size of effects is uncertain",
             "The outcome is almost perfectly predictable, so the data say little about the overall "
