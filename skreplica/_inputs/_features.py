@@ -53,10 +53,20 @@ def _convert(estimator: Any, X: Any, **options: Any) -> Array:
             )
     if isinstance(X, np.ma.MaskedArray):
         X = X.astype(float).filled(np.nan)
+    # scikit-learn's conversion costs as much as a small fit's algebra, so skip it if it is moot.
+    is_ready = type(X) is np.ndarray and X.dtype == np.float64 and X.ndim == 2 and min(X.shape) > 1
     try:
-        dense = validate_data(
-            estimator, X, dtype=np.float64, accept_sparse=True, ensure_all_finite=False, **options
-        )
+        if is_ready:
+            dense = validate_data(estimator, X, skip_check_array=True, reset=options["reset"])
+        else:
+            dense = validate_data(
+                estimator,
+                X,
+                dtype=np.float64,
+                accept_sparse=True,
+                ensure_all_finite=False,
+                **options,
+            )
     except (TypeError, ValueError) as error:
         if "feature names" not in str(error):
             _explain_cells(X, names)

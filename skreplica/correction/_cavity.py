@@ -22,10 +22,11 @@ def solve_tau(curvature: Array, counts: Array, df: float) -> float:
     """Solve ``sum tau curvature / (1 + tau curvature) = df``.
 
     One tau serves all rows on purpose: each row's own leverage is too noisy on heavy-tailed
-    data. The left side is concave, so Newton's method climbs to the root from zero.
+    data. The left side is concave, so Newton's method climbs to the root from below.
     """
     df = min(df, (1 - 1e-9) * counts[curvature > 1e-100].sum())
-    tau = 0.0
+    # By Jensen's inequality this is below the root, and it is the root if the curvature is even.
+    tau = df / (counts.sum() - df) * counts.sum() / (counts @ curvature)
     for _ in range(500):
         give = 1 / (1 + tau * curvature)
         damped = counts * curvature * give

@@ -74,7 +74,9 @@ class Correction:
     @cached_property
     def signal(self) -> Signal:
         if self.least_squares is None:
-            variances = wide_variances(self.effects, self.cavity, self.design.counts, self.fit.is_sparse)
+            variances = wide_variances(
+                self.effects, self.cavity, self.design.counts, self.fit.is_sparse
+            )
         else:
             variances = least_squares_variances(self.independent, self.response, self.least_squares)
         return measure_overlap(self.cavity, self.design.counts, *variances)
@@ -175,7 +177,7 @@ class Correction:
             estimate = estimate._replace(coef=self._widen(estimate.coef))
         else:
             estimate = _debias.by_ridge(design, self.response, effects.coef, effects.ridge)
-            error = min(effects.error, self.signal.signal)
+            error = min(effects.noise * effects.reach, self.signal.signal)
         ours = Predictor.deflated(estimate, truth.nuisance, error, truth.inflation)
         if fit.is_sparse or self.covariance is not None or not design.centred:
             return self._finish(ours), 0.0

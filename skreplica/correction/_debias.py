@@ -26,10 +26,11 @@ def by_ridge(design: Design, response: Array, coef: Array, penalty: float) -> Es
     """Wrap a ridge regression of the pseudo-response, or least squares if `penalty` is 0."""
 
     def held_out() -> Array:
-        slack = np.maximum(1 - design.leverage(penalty), 1e-12)
-        fitted = design.X @ coef
-        # A row that alone determines a coefficient says nothing about the other rows' fit.
-        return np.where(slack > 1e-9, response - (response - fitted) / slack, 0.0)
+        slack = design.slack(penalty)
+        # A row that alone determines a coefficient leaves nothing to predict it from.
+        return response - np.divide(
+            response - design.X @ coef, slack, out=response.copy(), where=slack > 0
+        )
 
     return Estimate(coef, held_out)
 

@@ -20,8 +20,8 @@ class Dependence(NamedTuple):
 
 
 def label_rows(X: Array) -> Array:
-    """Number the distinct rows of a standardised matrix, by sorting a random projection."""
-    values = X @ np.random.default_rng(0).standard_normal(X.shape[1])
+    """Number the distinct rows of a standardised matrix, by sorting a generic projection."""
+    values = X @ np.sin(np.arange(1.0, X.shape[1] + 1) ** 2)
     order = np.argsort(values)
     labels = np.zeros(len(values), np.intp)
     labels[order[1:]] = np.cumsum(np.diff(values[order]) > 1e-13 * np.abs(values).max())

@@ -72,11 +72,16 @@ class Design:
         """Return the ridge coefficients of the response that has these `components`."""
         return (components / (self.spectrum + penalty)) @ self.factor
 
-    def leverage(self, penalty: float) -> Array:
-        """Return each row's leverage in that ridge regression."""
-        basis = self.factor.T / np.sqrt(self.spectrum * (self.spectrum + penalty))
-        squares = [((self.X[part] @ basis) ** 2).sum(axis=1) for part in blocks(*self.X.shape)]
-        return np.concatenate(squares) + self.centred / self.n
+    def slack(self, penalty: float) -> Array:
+        """Return one minus each row's leverage in that ridge regression."""
+        slack = np.empty(len(self.X))
+        for part in blocks(*self.X.shape):
+            squares = (self.X[part] @ self.factor.T / self.spectrum) ** 2
+            # Summed in two parts, so that a fit that all but interpolates keeps its digits.
+            outside = 1 - self.centred / self.n - squares.sum(axis=1)
+            inside = squares @ (1 / (1 + self.spectrum / penalty)) if penalty else 0
+            slack[part] = np.where(outside > 1e-8, outside, 0) + inside
+        return slack
 
     def constant_coefficients(self) -> Array | None:
         """Return coefficients that make the uncentred columns add up to 1, if any do."""

@@ -7,7 +7,7 @@ import numpy as np
 from skreplica._arrays import Array
 from skreplica.correction._cavity import Cavity
 from skreplica.correction._debias import Estimate, with_own_influence
-from skreplica.correction._design import Design
+from skreplica.correction._design import TALL_RATIO, Design
 from skreplica.correction._fit import ExactFit
 from skreplica.correction._signal import RandomEffects, Signal
 
@@ -66,7 +66,8 @@ def base_share(
     instead, it is too timid, and the base predicts better. `rough` is our held-out predictor.
     """
     family, counts = fit.family, design.counts
-    base = counts @ family.deviance(fit.y, counts, cavity.predictor, base_nuisance, 0.0)
+    held_out = fit.held_out() if design.p > TALL_RATIO * design.n else cavity.predictor
+    base = counts @ family.deviance(fit.y, counts, held_out, base_nuisance, 0.0)
     corrected = counts @ family.deviance(fit.y, counts, rough, ours.nuisance, ours.error_sd)
     if not 0 <= base < _BASE_STARTS * corrected:
         return 0.0
@@ -74,8 +75,8 @@ def base_share(
 
 
 def rough_held_out(design: Design, response: Array, effects: RandomEffects) -> Array:
-    """Return the ridge's leave-one-out predictions, with one leverage for all rows."""
-    return response - (response - design.X @ effects.coef) / (1 - effects.leverage)
+    """Return the ridge's leave-one-out predictions, from the leverage that REML used."""
+    return response - (response - design.X @ effects.coef) / effects.slack
 
 
 def blend(ours: Predictor, fit: ExactFit, base_nuisance: Array, share: float) -> Predictor:

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from skreplica._arrays import Array
 from skreplica.correction._cavity import Cavity
-from skreplica.correction._design import Design
+from skreplica.correction._design import TALL_RATIO, Design
 
 _LOG_SIGNAL_TO_NOISE = np.linspace(-16, 28, 45)
 
@@ -19,13 +19,9 @@ class RandomEffects(NamedTuple):
     ridge: float
     noise: float
     signal: float
-    leverage: float  #: The mean over rows.
+    slack: float | Array  #: One minus the leverage: the mean, or one for each row if wide.
+    reach: float  #: The variance of the error in ``x.coef`` for a typical new row, over `noise`.
     is_vague: bool  #: Whether the data fit almost no signal and almost no noise alike.
-
-    @property
-    def error(self) -> float:
-        """The variance of the error in ``x.coef`` for a typical new row."""
-        return self.noise * self.leverage / (1 - self.leverage)
 
 
 class Signal(NamedTuple):
@@ -58,7 +54,7 @@ def fit_random_effects(design: Design, response: Array) -> RandomEffects:
     coef = design.ridge(components, 0.0)
     total = design.counts @ response**2
     if total == 0 or not len(spectrum):
-        return RandomEffects(np.zeros(design.p), np.inf, total / size, 0.0, 0.0, False)
+        return RandomEffects(np.zeros(design.p), np.inf, total / size, 0.0, 1.0, 0.0, False)
     residual = max(design.counts @ (response - design.X @ coef) ** 2, 1e-24 * total)
     squares, unit = components**2, spectrum.sum() / design.n
     relative = spectrum / unit
@@ -72,7 +68,7 @@ def fit_random_effects(design: Design, response: Array) -> RandomEffects:
     best = int(np.argmax(deviance <= deviance.min() + 1e-7))
     log_ratio = _LOG_SIGNAL_TO_NOISE[best]
     if slope(log_ratio - 1) < 0 < slope(log_ratio + 1):
-        log_ratio = brentq(slope, log_ratio - 1, log_ratio + 1, xtol=1e-11)
+        log_ratio = brentq(slope, log_ratio - 1, log_ratio + 1, xtol=1e-9)
     plausible = _LOG_SIGNAL_TO_NOISE[deviance < deviance.min() + 3.84]
     is_vague = bool(plausible[0] <= -3 and plausible[-1] >= 3)
     if is_vague:  # A flat likelihood peaks at an end, and "no noise" is the harmful one.
@@ -82,8 +78,15 @@ def fit_random_effects(design: Design, response: Array) -> RandomEffects:
     noise = (squares @ kept + residual) / size
     means = 0.0 if design.centred else ((design.counts @ design.X / design.n) ** 2).sum()
     signal = noise * max(unit - means, 0) / ridge
-    leverage = min(1 - (size - len(kept) + kept.sum()) / design.n, 1 - 1e-15)
-    return RandomEffects(design.ridge(components, ridge), ridge, noise, signal, leverage, is_vague)
+    slack = typical = (size - len(kept) + kept.sum()) / design.n
+    if design.p > TALL_RATIO * design.n:
+        # Here one pair of near-duplicate rows would dominate the mean, so take the median.
+        own = design.slack(ridge)
+        order = np.argsort(own)
+        typical = own[order[np.searchsorted(np.cumsum(design.counts[order]), design.n / 2)]]
+        slack = np.maximum(own, typical)
+    coef = design.ridge(components, ridge)
+    return RandomEffects(coef, ridge, noise, signal, slack, max(1 / typical - 1, 1e-300), is_vague)
 
 
 def least_squares_variances(design: Design, response: Array, coef: Array) -> tuple[float, float]:
@@ -102,7 +105,9 @@ def _cavity_moments(cavity: Cavity, counts: Array) -> tuple[float, float]:
     return float(variance), float(max(overlap, 0.0))
 
 
-def wide_variances(effects: RandomEffects, cavity: Cavity, counts: Array, is_sparse: bool) -> tuple[float, float]:
+def wide_variances(
+    effects: RandomEffects, cavity: Cavity, counts: Array, is_sparse: bool
+) -> tuple[float, float]:
     """Return REML's signal and noise, with at least the signal that the cavity predicts.
 
     When p is many times n, REML cannot see a few strong effects that an L1 fit finds easily.

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import LinAlgWarning
 from sklearn import config_context
-from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils.validation import check_is_fitted
@@ -20,11 +19,11 @@ from skreplica.models._cox import CoxPH
 
 
 def fit_base(base: Any, X: Array, y: Any, weights: Array | None, names: Array | None) -> Any:
-    """Return the fitted clone. A frozen base is checked against the data, and not refitted."""
+    """Fit `base`, which is ours to change. A frozen base is checked against the data, and not refitted."""
     if isinstance(base, FrozenEstimator):
         _check_frozen(unfreeze(base), X, names)
         return base
-    fitted, options = clone(base), {} if weights is None else {"sample_weight": weights}
+    options = {} if weights is None else {"sample_weight": weights}
     if kind_of(base) in ("CoxPHSurvivalAnalysis", "CoxnetSurvivalAnalysis") and weights is not None:
         rows = repeated_rows(weights, type(base).__name__, "Or use skreplica.CoxPH as the base.")
         X, y, options = X[rows], y[rows], {}
@@ -36,12 +35,12 @@ def fit_base(base: Any, X: Array, y: Any, weights: Array | None, names: Array | 
     with (
         np.errstate(all="ignore"),
         warnings.catch_warnings(),
-        config_context(enable_metadata_routing=False),
+        config_context(enable_metadata_routing=False, assume_finite=True),
     ):
         warnings.simplefilter("ignore", LinAlgWarning)
         warnings.simplefilter("ignore", SeparationWarning)
         try:
-            return fitted.fit(table, y, **options)
+            return base.fit(table, y, **options)
         except ValueError as error:  # LinAlgError is one.
             is_numerical = isinstance(error, np.linalg.LinAlgError) or "NaN" in str(error)
             if kind_of(base) != "CoxPHSurvivalAnalysis" or not is_numerical:

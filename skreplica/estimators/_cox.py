@@ -85,7 +85,9 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
         design, truth = correction.design, correction.truth
         if design.p < SLIGHT_RATIO * design.n or correction.signal.slope == 0:
             return
-        trend = _hazard_ratio_trend(correction.fit.y, correction.cavity.predictor, truth.marginal.extra[0])
+        trend = _hazard_ratio_trend(
+            correction.fit.y, correction.cavity.predictor, truth.marginal.extra[0]
+        )
         if abs(trend) > 3.5:
             yield Finding(
                 "hazards not proportional: effects are averages over time",

@@ -35,6 +35,7 @@ class State(TypedDict):
     uncertainty: Uncertainty
     residual_df: float  #: For Student's t, or infinite where the normal law applies.
     error_sd: float  #: Predictions are averaged over an error of this size in the predictor.
+    reach: float  #: The leverage that a typical new row has in the MSE-optimal ridge.
     population: dict[str, Any]  #: The family and true nuisance parameters, as `solve` takes them.
     penalty: (
         float | None
@@ -75,6 +76,7 @@ def collect(
         uncertainty=correction.uncertainty,
         residual_df=design.dimension - correction.independent.p if is_student else np.inf,
         error_sd=correction.optimal.error_sd if kind == "mse" else 0.0,
+        reach=correction.effects.reach,
         population=population,
         penalty=None
         if correction.fit.is_sparse
@@ -148,7 +150,6 @@ def row_error_sd(state: State, ridge: float, X: Array) -> Array:
         return np.full(len(X), shared)
     leverage = spectrum / (spectrum + ridge)
     n_null = len(state["columns"]) - len(spectrum)
-    typical = leverage.sum() / max(state["n"] - 1 - leverage.sum(), 1e-12)
     shape = leverage.sum() ** 2 / (leverage @ leverage)
     ordinary = chdtri(shape, 1e-4) / shape
     ratio = np.empty(len(X))
@@ -156,5 +157,5 @@ def row_error_sd(state: State, ridge: float, X: Array) -> Array:
         rows = standardised(state, X[part], state["columns"])
         squares = (rows @ factor.T) ** 2 / spectrum
         outside = np.maximum((rows**2).sum(axis=1) - squares.sum(axis=1), 0) * (n_null > 0)
-        ratio[part] = (squares @ (1 / (spectrum + ridge)) + outside / ridge) / typical
+        ratio[part] = (squares @ (1 / (spectrum + ridge)) + outside / ridge) / state["reach"]
     return shared * np.sqrt(1 + np.maximum(ratio - ordinary, 0))

@@ -68,7 +68,7 @@ def _columns(analysis: Analysis, names: Array, quiet: bool) -> Iterator[Finding]
 
 
 def _fallback(analysis: Analysis, names: Array) -> Iterator[Finding]:
-    remedy = "The correction starts from a lightly penalised refit instead. A penalty on the base avoids this."
+    remedy = "The correction starts from a lightly penalised refit instead. A penalty on standardised columns avoids this."
     design = analysis.correction.design
     if analysis.polished.too_wide:
         message = (
@@ -142,7 +142,9 @@ def _signal(analysis: Analysis) -> Iterator[Finding]:
             "assumes 3), so the debiased coefficients may be too small. Transform skewed columns, "
             "for example with log1p, or see skreplica.diagnostics.simulation_check.",
         )
-    elif correction.signal_sd > 8 or (correction.base_share == 1 and correction.fit.family.likelihood_identifies_scale):
+    elif correction.signal_sd > 8 or (
+        correction.base_share == 1 and correction.fit.family.likelihood_identifies_scale
+    ):
         yield Finding(
             "nearly separable outcome: the size of effects is uncertain",
             "The outcome is almost perfectly predictable, so the data say little about the overall "

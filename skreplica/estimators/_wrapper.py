@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, MetaEstimatorMixin
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -114,7 +114,13 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         y, weights = self._check_target(y, len(X)), check_weights(sample_weight, len(X))
         sample = self._sample(unfreeze(base), X, y, weights)
         names = getattr(self, "feature_names_in_", None)
-        self.estimator_ = fit_base(base, X, y, None if sample_weight is None else weights, names)
+        self.estimator_ = fit_base(
+            base if self.estimator is None else clone(base),
+            X,
+            y,
+            None if sample_weight is None else weights,
+            names,
+        )
         self.raw_coef_ = raw_coefficients(self.estimator_)
         analysis, given = self._analyse(sample, covariance)
         findings = [*examine(analysis, self._names(), self.correction), *self._examine(analysis)]

@@ -5,7 +5,9 @@ baseline hazard is an ordinary nuisance parameter. Under Efron's rule the d even
 time get d jumps, and each of those rows is exposed to a falling share of them.
 """
 
+import copy
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -41,6 +43,17 @@ class RiskSets:
         """Return the log cumulative hazard of a row with ``eta = 0`` at `times`."""
         total = np.concatenate([[-np.inf], np.logaddexp.accumulate(nuisance)])
         return total[np.searchsorted(self.event_times[self.jump_time], times, side="right")]
+
+    @cached_property
+    def _membership(self) -> sparse.csc_array:
+        layout = self.weights, self.reach, np.arange(len(self.reach) + 1)
+        return sparse.csc_array(layout, shape=(len(self.event_times) + 1, len(self.reach)))
+
+    def leaving(self, values: Array, X: Array) -> Array:
+        """Sum ``values * X`` over the rows that leave at each event time, or before the next."""
+        membership = copy.copy(self._membership)  # Building it costs more than the product.
+        membership.data = values
+        return (membership @ X)[1:]
 
     def at_risk(self, risk: Array) -> Array:
         """Return the total of `risk` that is exposed to each jump."""
@@ -108,14 +121,9 @@ class Cox(LogLinear, Family):
     def coupling(
         self, y: RiskSets, weights: Array, terms: Terms, nuisance: Array, X: Array
     ) -> Array:
-        risk, n_rows = weights * terms.extra[0], len(X)
-
-        def sums(values: Array) -> Array:
-            layout = values, y.reach, np.arange(n_rows + 1)
-            return (sparse.csc_array(layout, shape=(len(y.event_times) + 1, n_rows)) @ X)[1:]
-
+        risk = weights * terms.extra[0]
         # Each jump contributes the outer product of its risk set's mean row.
-        means = sums(risk)
+        means = y.leaving(risk, X)
         np.cumsum(means[::-1], axis=0, out=means[::-1])
         at_risk = y.at_risk(risk)
         first = at_risk[np.searchsorted(y.jump_time, np.arange(len(means)))]
@@ -129,7 +137,7 @@ class Cox(LogLinear, Family):
         gone = y.by_time(mass * y.jump_gone) / total
         spread = y.by_time(mass * (y.jump_gone - gone[y.jump_time]) ** 2)
         tied = np.flatnonzero(spread > 0)
-        failing = sums(risk * y.event)[tied] / first[tied, None]
+        failing = y.leaving(risk * y.event, X)[tied] / first[tied, None]
         means[tied] -= gone[tied, None] * failing
         means *= np.sqrt(total)[:, None]
         failing *= np.sqrt(spread[tied])[:, None]

@@ -36,11 +36,13 @@ def normal_rule(sd: float, resolution: float) -> tuple[Array, Array]:
 
 def marginal_loss(family: Family, rows: Rows, mean: Array, sd: Spread) -> Array:
     """Return minus the log of a probability averaged over ``eta ~ Normal(mean, sd^2)``."""
-    sd = np.broadcast_to(sd, mean.shape)
+    if np.ndim(sd) == 0 and sd == 0:
+        return family.terms(rows, mean).loss
+    sd = np.full(mean.shape, sd)
     loss = np.empty(len(mean))
     # Rows with much the same spread share a rule, so that one outlier does not slow all.
     band = np.frexp(np.maximum(sd, 0.01))[1]
-    for value in np.unique(band):
+    for value in set(band.tolist()):
         members = np.flatnonzero(band == value)
         # The rule depends on the band alone: a row's result must not depend on its batch.
         nodes, weights = normal_rule(2.0**value * sd[members].any(), family.resolution)

@@ -121,9 +121,7 @@ def _line_search(problem: Problem, point: Point, step: Array, gain: float) -> Po
 
 
 def _relative_move(point: Point, move: Array) -> float:
-    scale = (
-        np.abs(point.eta).max() + np.abs(point.nuisance).max() + np.abs(point.terms.score).mean()
-    )
+    scale = abs(point.eta).max() + abs(point.nuisance).max() + abs(point.terms.score).max()
     return float(np.abs(move).max(initial=0) / max(scale, 1e-300))
 
 
@@ -136,17 +134,18 @@ def _is_running_away(problem: Problem, gain: float, move: Array) -> bool:
 
 def _newton(problem: Problem, point: Point, max_iter: int, tol: float) -> Optimum:
     X, n_iter = problem.X, 0
+    # The Hessian costs p times a gradient, so it is reused while each step gains this little.
+    fast_enough = min(2e-4 * X.shape[1], 0.05)
     while True:
         information = problem.information(point, X)
         factor = cholesky(information + np.diag(problem.l2))
         moved, last = point, np.inf
-        # The Hessian is the costly part, so it is reused for as long as it converges fast.
         while True:
             descent = problem.descent(moved)
             step = lapack.dpotrs(factor, descent, lower=True)[0]
             gain, move = descent @ step, X @ step
             small = _relative_move(moved, move) <= tol
-            if small or gain >= 1e-3 * last or _is_running_away(problem, gain, move):
+            if small or gain >= fast_enough * last or _is_running_away(problem, gain, move):
                 break
             trial = _line_search(problem, moved, step, gain) if n_iter < max_iter else None
             if trial is None:

@@ -128,7 +128,10 @@ def _runaway_columns(problem: Problem, design: Design, optimum: Optimum) -> Arra
     curvature = problem.weights @ optimum.point.terms.curvature / design.n
     # The second limit spares large samples with rare outcomes, whose curvature is low but known.
     limit = min(0.01 * max(curvature, 0.01), 10 / design.n)
-    gram = weighted_gram(optimum.basis, design.counts)
+    if optimum.basis is problem.X:
+        gram = design.factor.T @ design.factor
+    else:
+        gram = weighted_gram(optimum.basis, design.counts)
     padding = np.diag(1e-9 * gram.diagonal())  # Dependent columns are flat, but do not run away.
     hessian = optimum.information + np.diag(optimum.l2) + 2 * limit * padding
     if optimum.converged and not linalg.lapack.dpotrf(hessian - limit * gram)[1]:
