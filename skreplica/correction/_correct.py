@@ -223,6 +223,10 @@ class Correction:
         if self.is_exact:
             curvature = fit.class_weights * fit.terms.curvature
             variance = _debias.least_squares_dispersion(design, curvature, self.signal.noise)
+            if not fit.family.is_least_squares:
+                # Least squares uses Student's t for the error of the estimated noise. The others
+                # keep the normal law, and widen by about what t loses to the p columns.
+                variance *= (1 + 2.5 / (design.dimension - design.p)) / (1 + 2.5 / design.dimension)
             rows, gain = fit.information_root(self.dependence.kept), variance
         else:
             variance = cavity.score_energy / cavity.stiffness**2

@@ -64,7 +64,7 @@ def find_truth(
     def evaluate(at: float, guess: Array) -> _Trial:
         here, spread = mean * np.exp(-at), sd * np.exp(-at)
         nuisance, terms = family.fit_nuisance(
-            lambda rows: marginal_terms(family, rows, here, spread), y, counts, guess, tol=2e-4
+            lambda rows: marginal_terms(family, rows, here, spread), y, counts, guess, tol=5e-4
         )
         weighted = counts * terms.score
         energy, information = weighted @ terms.score, counts @ terms.curvature

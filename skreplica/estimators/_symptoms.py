@@ -68,7 +68,7 @@ def _columns(analysis: Analysis, names: Array, quiet: bool) -> Iterator[Finding]
 
 
 def _fallback(analysis: Analysis, names: Array) -> Iterator[Finding]:
-    remedy = "The correction starts from a lightly penalised refit instead. A penalty on standardised columns avoids this."
+    remedy = "The correction starts from a penalised refit instead. A penalty on standardised columns avoids this."
     design = analysis.correction.design
     if analysis.polished.too_wide:
         message = (
@@ -78,6 +78,11 @@ def _fallback(analysis: Analysis, names: Array) -> Iterator[Finding]:
         yield Finding(
             "p >= n with no penalty: corrected from a penalised refit", message, SeparationWarning
         )
+    elif analysis.polished.too_light:
+        # With a penalty of the user's own, the base is sound and so is the result.
+        message = f"With p = {design.p} above 0.8 n and no penalty, the base has no usable optimum. {remedy}"
+        note = "penalty too light for this p: corrected from a penalised refit"
+        yield Finding(note, "" if analysis.is_penalised else message, SeparationWarning)
     if len(columns := analysis.columns[analysis.polished.separated]):
         message = (
             f"Column {listing(names[columns])} separates the outcome, or nearly, so the base has "

@@ -122,6 +122,8 @@ class Family(Likelihood):
     #: Whether the marginal likelihood is evidence about the inflation. It is not for a family
     #: that would explain overdispersion as signal.
     likelihood_identifies_scale = True
+    #: The ridge penalty, over p, that a wide fit needs for the correction to hold at finite n.
+    wide_penalty = 0.0
     #: Whether the nuisance parameters can absorb a constant added to eta.
     fit_intercept = True
 

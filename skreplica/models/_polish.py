@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from skreplica._arrays import Array, blocks, weighted_gram
-from skreplica.correction._design import Design
+from skreplica.correction._design import TALL_RATIO, Design
 from skreplica.correction._fit import ExactFit
 from skreplica.models._newton import Optimum, Point, Problem, inverse_root, minimise
 
@@ -31,12 +31,13 @@ class Polished(NamedTuple):
     problem: Problem
     point: Point
     too_wide: bool  #: The penalty left as many free parameters as there are rows.
+    too_light: bool  #: The penalty is far below what the family needs at this width.
     separated: Array  #: The columns along which the base's coefficients run away.
 
     @property
     def fell_back(self) -> bool:
         """Whether the fit has the fallback penalty."""
-        return self.too_wide or len(self.separated) > 0
+        return self.too_wide or self.too_light or len(self.separated) > 0
 
 
 def polish(
@@ -47,26 +48,35 @@ def polish(
     intercept: InterceptPenalty | None,
 ) -> Polished:
     """Solve `problem`. Any penalty serves the correction, so add one if there is no optimum."""
+    has_level = design.centred and intercept is None
+    wide_penalty = problem.family.wide_penalty * design.p * (design.p > design.n / 2)
     free = np.count_nonzero((problem.l2 < _NEGLIGIBLE_PENALTY) & (problem.l1 == 0))
     too_wide, separated = bool(free >= design.dimension), np.zeros(0, np.intp)
-    if not too_wide:
+    too_light = (
+        design.p > TALL_RATIO * design.n
+        and not problem.l1.any()
+        and np.median(problem.l2) < wide_penalty / 10
+    )
+    if not (too_wide or too_light):
         optimum = _solve(problem, start, intercept)
         root = optimum.inverse_root()
+        df = _degrees_of_freedom(optimum, root, has_level)
         if (problem.l2 < FALLBACK_PENALTY / 2).any():
             separated = _runaway_columns(problem, design, optimum)
-            spare = design.n - _degrees_of_freedom(optimum, root, design.centred and not intercept)
-            too_wide = not len(separated) and spare < (0.5 if problem.l1.any() else 1e-7 * design.n)
-    if too_wide or len(separated):
-        problem = replace(problem, l2=np.maximum(problem.l2, FALLBACK_PENALTY))
+            too_wide = design.n - df < (0.5 if problem.l1.any() else 1e-7 * design.n)
+            if too_wide or (len(separated) and design.p >= design.dimension):
+                too_wide, separated = True, separated[:0]  # No column is to blame.
+    if too_wide or too_light or len(separated):
+        problem = replace(problem, l2=np.maximum(problem.l2, max(FALLBACK_PENALTY, wide_penalty)))
         optimum = _solve(problem, None, intercept)
         root = optimum.inverse_root()
+        df = _degrees_of_freedom(optimum, root, has_level)
     if not optimum.converged:
         raise FloatingPointError(
             "Newton's method could not reach the optimum of the base's loss. Check X and y for "
             "extreme values, or give the base a stronger penalty."
         )
     point = optimum.point
-    df = _degrees_of_freedom(optimum, root, design.centred and not intercept)
 
     def information_root(columns: Array) -> Array:
         if optimum.basis is problem.X:
@@ -83,7 +93,6 @@ def polish(
         basis, terms = optimum.basis, point.terms
         curvature = class_weights * terms.curvature
         total = design.counts @ curvature
-        has_level = design.centred and not intercept
         middle = (design.counts * curvature) @ basis / total * has_level
         parts = (((basis[part] - middle) @ root.T) ** 2 for part in blocks(*basis.shape))
         reach = np.concatenate([part.sum(axis=1) for part in parts]) + has_level / total
@@ -95,7 +104,7 @@ def polish(
         problem.family, problem.y, class_weights, point.coef, point.eta, point.nuisance,
         point.terms, df, bool(problem.l1.any()), information_root, information_at, held_out,
     )  # fmt: skip
-    return Polished(fit, problem, point, too_wide, separated)
+    return Polished(fit, problem, point, too_wide, bool(too_light), separated)
 
 
 def _degrees_of_freedom(optimum: Optimum, root: Array, has_level: bool) -> float:
