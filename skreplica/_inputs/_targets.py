@@ -82,9 +82,13 @@ def check_ordinal(y: Any, n_rows: int) -> tuple[Array, Array]:
     if len(getattr(y, "columns", ())) == 1:
         y = y[y.columns[0]]
     dtype = getattr(y, "dtype", None)
-    if getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum":
-        levels = np.asarray(y.dtype.categories)
-        return pd.Index(levels).get_indexer(_column(y, n_rows)), levels
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        codes = pd.Categorical(y).codes
+        _require_length(codes, n_rows)
+        _require_complete(np.where(codes < 0, np.nan, 0), getattr(y, "name", None))
+        return codes, np.asarray(dtype.categories)
+    if type(dtype).__name__ == "Enum":  # polars' ordered categorical.
+        return _column(y.to_physical(), n_rows), np.asarray(y.dtype.categories)
     labels = check_labels(y, n_rows)
     if labels.dtype.kind not in "biuf":
         raise ValueError(

@@ -49,7 +49,7 @@ class ReplicaCorrectedLogisticRegression(ClassifierMixin, ReplicaCorrected):
     >>> y = X[:, :20].sum(axis=1) / 2 + rng.logistic(size=1000) > 0
     >>> model = ReplicaCorrectedLogisticRegression(LogisticRegression(C=100)).fit(X, y)
     >>> print(f"{model.raw_coef_[0, :20].mean():.1f} {model.debiased_coef_[0, :20].mean():.1f}")
-    0.8 0.5
+    0.7 0.5
     """
 
     _supported = ("LogisticRegression", "LogisticRegressionCV")

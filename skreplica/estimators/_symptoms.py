@@ -38,6 +38,11 @@ def examine(analysis: Analysis, names: Array, correction: str) -> Iterator[Findi
     yield from _columns(analysis, names, quiet=analysis.is_penalised and correction == "mse")
     yield from _fallback(analysis, names)
     yield from _weights(analysis)
+    signal, is_tall = analysis.correction.signal, analysis.correction.least_squares is not None
+    if is_tall and signal.noise <= 1e-20 * (
+        signal.signal + analysis.correction.fit.nuisance[0] ** 2
+    ):
+        yield Finding("the outcome is fitted exactly: no noise to test against")
     if analysis.correction.independent.p >= SLIGHT_RATIO * analysis.correction.design.n:
         yield from _duplicates(analysis)
         yield from _signal(analysis)
@@ -131,11 +136,6 @@ def _duplicates(analysis: Analysis) -> Iterator[Finding]:
 def _signal(analysis: Analysis) -> Iterator[Finding]:
     correction = analysis.correction
     if correction.fit.family.is_least_squares:
-        if (
-            correction.signal.noise <= 1e-20 * correction.signal.signal
-            and correction.least_squares is not None
-        ):
-            yield Finding("the outcome is fitted exactly: no noise to test against")
         return
     counts, n = correction.design.counts, correction.design.n
     predictor = centre(correction.design.X @ correction.optimal.estimate.coef, counts)

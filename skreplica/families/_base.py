@@ -171,6 +171,16 @@ class Family(Likelihood):
         """
         return X[:0], np.zeros(0)
 
+    @abstractmethod
+    def row_influence(
+        self, y: Any, weights: Array, terms: Terms, nuisance: Array, X: Array
+    ) -> tuple[Array, Array]:
+        """Return each row's share of the profile gradient, and its curvature-weighted direction.
+
+        Both are net of what the nuisance parameters absorb. With none, they are X times the
+        score, and X times the curvature.
+        """
+
     def levels(self, nuisance: Array) -> Array:
         """Return what each intercept-like parameter adds to the predictor."""
         return np.zeros(0)

@@ -147,6 +147,18 @@ class Cox(LogLinear, Family):
         failing *= np.sqrt(spread[tied])[:, None]
         return np.vstack([means, failing])
 
+    def row_influence(
+        self, y: RiskSets, weights: Array, terms: Terms, nuisance: Array, X: Array
+    ) -> tuple[Array, Array]:
+        """Measure each row against the means of its risk sets, with Breslow's ties."""
+        risk = terms.extra[0]
+        sums = np.cumsum(y.leaving(weights * risk, np.c_[np.ones(len(X)), X])[::-1], axis=0)[::-1]
+        means = np.pad(sums / sums[:, :1], [(1, 0), (0, 0)])
+        jumps = np.append(0, y.by_time(y.jump_events) / sums[:, 0])
+        exposure = risk[:, None] * np.cumsum(jumps[:, None] * means, axis=0)[y.reach]
+        direction = exposure[:, :1] * X - exposure[:, 1:]
+        return y.event[:, None] * (X - means[y.reach, 1:]) - direction, direction
+
     def sample(self, y: RiskSets, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
         """Draw event times from the model, and censoring times from their Kaplan-Meier curve."""
         from sksurv.nonparametric import kaplan_meier_estimator

@@ -45,6 +45,12 @@ class InterceptFamily(Family, Population):
         total = max(curvature.sum(), 1e-200)
         return (curvature @ X)[None] / total, np.array([1 / total])
 
+    def row_influence(
+        self, y: Array, weights: Array, terms: Terms, nuisance: Array, X: Array
+    ) -> tuple[Array, Array]:
+        centred = X - self.anchors(y, weights, terms, nuisance, X)[0].sum(axis=0)
+        return terms.score[:, None] * centred, terms.curvature[:, None] * centred
+
     def levels(self, nuisance: Array) -> Array:
         return nuisance if self.fit_intercept else np.zeros(0)
 

@@ -96,6 +96,15 @@ class Ordinal(Family, Population):
         inverse = np.linalg.inv(hessian)
         return inverse @ mixed, inverse.diagonal().copy()
 
+    def row_influence(
+        self, y: Array, weights: Array, terms: Terms, nuisance: Array, X: Array
+    ) -> tuple[Array, Array]:
+        anchors = np.pad(self.anchors(y, weights, terms, nuisance, X)[0], [(1, 1), (0, 0)])
+        below, above = X - anchors[y], X - anchors[y + 1]
+        _, mixed_low, mixed_up = self._hessian(y, weights, terms, 0.0)
+        gradient = terms.extra[0][:, None] * below - terms.extra[1][:, None] * above
+        return gradient, mixed_low[:, None] * below + mixed_up[:, None] * above
+
     def levels(self, nuisance: Array) -> Array:
         return -nuisance
 

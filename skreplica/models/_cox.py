@@ -52,7 +52,7 @@ class CoxPH(SurvivalPredictions, NewtonModel):
     >>> from skreplica import CoxPH
     >>> X, y = load_whas500()
     >>> CoxPH().fit(X[["age", "hr"]], y).coef_.round(3)
-    array([0.064, 0.014])
+    array([0.065, 0.012])
     """
 
     def __init__(

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from skreplica._arrays import Array, blocks, weighted_gram
+from skreplica._arrays import Array, weighted_gram
 from skreplica.correction._design import TALL_RATIO, Design
 from skreplica.correction._fit import ExactFit
+from skreplica.models._leave_one_out import leave_one_out
 from skreplica.models._newton import Optimum, Point, Problem, inverse_root, minimise
 
 #: The ridge penalty on each standardised column that replaces a missing optimum.
@@ -89,16 +90,7 @@ def polish(
         return unweighted.information(point._replace(nuisance=nuisance, terms=terms), X)
 
     def held_out() -> Array:
-        # One Newton step away from the optimum, with the row's own term taken out.
-        basis, terms = optimum.basis, point.terms
-        curvature = class_weights * terms.curvature
-        total = design.counts @ curvature
-        middle = (design.counts * curvature) @ basis / total * has_level
-        parts = (((basis[part] - middle) @ root.T) ** 2 for part in blocks(*basis.shape))
-        reach = np.concatenate([part.sum(axis=1) for part in parts]) + has_level / total
-        return point.eta - class_weights * terms.score * reach / np.maximum(
-            1 - curvature * reach, 1e-12
-        )
+        return leave_one_out(problem, point, optimum.basis @ root.T, class_weights, has_level)
 
     fit = ExactFit(
         problem.family, problem.y, class_weights, point.coef, point.eta, point.nuisance,

@@ -39,7 +39,7 @@ def sample_size_for_inflation(
     --------
     >>> from skreplica.theory import sample_size_for_inflation
     >>> sample_size_for_inflation("logistic", n_features=50, signal_sd=1, max_inflation=1.1)
-    598
+    601
     """
     bound = check_number("max_inflation", max_inflation, above=1)
     question = {"signal_sd": signal_sd, "penalty": 0.0, **nuisance}
@@ -86,7 +86,7 @@ def sample_size_for_power(
     --------
     >>> from skreplica.theory import sample_size_for_power
     >>> sample_size_for_power("logistic", n_features=100, signal_sd=1, effect=0.3)
-    605
+    533
     """
     level = check_number("level", level, above=0, below=1)
     power = check_number("power", power, above=level, below=1)

@@ -1,0 +1,17 @@
+import matplotlib
+import pytest
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+import skreplica  # noqa: F401  (loads the BLAS libraries that the limit below applies to)
+from tests.simulate import WRAPPERS
+
+matplotlib.use("Agg")
+threadpool_limits(1)  # The matrices are small, and the tests run in parallel.
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=8, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=list(WRAPPERS), scope="session")
+def family(request):
+    return request.param

@@ -1,0 +1,100 @@
+"""Data with a known truth, drawn without the library's own samplers."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor, Ridge
+from sksurv.util import Surv
+
+import skreplica
+
+INTERCEPT = -0.5
+THRESHOLDS = np.array([-1.5, 0.0, 1.0])
+WRAPPERS = {
+    "logistic": skreplica.ReplicaCorrectedLogisticRegression,
+    "linear": skreplica.ReplicaCorrectedLinearRegression,
+    "poisson": skreplica.ReplicaCorrectedPoissonRegressor,
+    "ordinal": skreplica.ReplicaCorrectedOrdinalRegression,
+    "cox": skreplica.ReplicaCorrectedCoxPH,
+}
+
+
+class Data(NamedTuple):
+    X: np.ndarray
+    y: np.ndarray
+    coef: np.ndarray
+    covariance: np.ndarray
+
+    def slope(self, estimate):
+        along = self.covariance @ self.coef
+        return np.ravel(estimate) @ along / (self.coef @ along)
+
+    def covered(self, model):
+        low, high = model.conf_int().T
+        return (low <= self.coef) & (self.coef <= high)
+
+
+def covariance(design, p):
+    if design == "pairs":
+        return np.kron(np.eye(p // 2), [[1, 0.75], [0.75, 1]])
+    if design == "factor":
+        return 0.5 * np.eye(p) + 0.5 * np.kron(np.eye(4), np.ones((p // 4, p // 4)))
+    return {"iid": 0.0, "ar": 0.9}[design] ** np.abs(np.subtract.outer(range(p), range(p)))
+
+
+def outcome(family, eta, rng, intercept=INTERCEPT, censoring_rate=0.4):
+    """For Cox the cumulative baseline hazard is t, and censoring times are exponential."""
+    n = len(eta)
+    if family == "logistic":
+        return (rng.random(n) < expit(eta + intercept)).astype(int)
+    if family == "linear":
+        return eta + intercept + rng.standard_normal(n)
+    if family == "poisson":
+        return rng.poisson(np.exp(eta + intercept))
+    if family == "ordinal":
+        return np.digitize(eta + rng.logistic(size=n), THRESHOLDS)
+    failure = rng.exponential(size=n) / np.exp(eta)
+    censoring = rng.exponential(size=n) / max(censoring_rate, 1e-30)
+    return Surv.from_arrays(failure <= censoring, np.minimum(failure, censoring))
+
+
+def draw(family, n=150, p=6, *, signal_sd=1.0, design="iid", n_effects=None, seed=0, **options):
+    rng, A = np.random.default_rng(seed), covariance(design, p)
+    coef = rng.standard_normal(p)
+    if n_effects is not None:
+        coef = np.sign(coef) * (np.arange(p) % (p // n_effects) == 0)
+    coef *= signal_sd / np.sqrt(coef @ A @ coef)
+    X = rng.standard_normal((n, p)) @ np.linalg.cholesky(A).T
+    return Data(X, outcome(family, X @ coef, rng, **options), coef, A)
+
+
+def base(family, lam, n):
+    """The base that minimises sum(loss) + lam / 2 |coef|^2."""
+    if family == "logistic":
+        return LogisticRegression(C=1 / lam if lam else np.inf, max_iter=1000)
+    if family == "linear":
+        return Ridge(lam) if lam else LinearRegression()
+    if family == "poisson":
+        return PoissonRegressor(alpha=lam / n, max_iter=1000)
+    return skreplica.OrdinalRegression(lam) if family == "ordinal" else skreplica.CoxPH(lam)
+
+
+def fit(family, X, y, lam=0.0, sample_weight=None, **options):
+    n = len(y) if sample_weight is None else np.sum(sample_weight)
+    return WRAPPERS[family](base(family, lam, n), **options).fit(X, y, sample_weight)
+
+
+def predictions(model, X):
+    """The prediction that depends on the most of the fit, and on no column's offset."""
+    if hasattr(model, "predict_survival_function"):
+        return model.predict_survival_function(X, return_array=True)
+    return model.predict_proba(X) if hasattr(model, "predict_proba") else model.predict(X)
+
+
+def assert_same_fit(one, other, columns=slice(None), rtol=1e-5):
+    """`columns` of `one` are the columns of `other`."""
+    for name in ("debiased_coef_", "mse_coef_", "std_errors_"):
+        expected = np.ravel(getattr(other, name))
+        found = np.ravel(getattr(one, name))[columns]
+        np.testing.assert_allclose(found, expected, rtol=rtol, atol=rtol * np.nanmax(abs(expected)))

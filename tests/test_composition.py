@@ -1,0 +1,138 @@
+"""The wrappers inside scikit-learn's and scikit-survival's tools."""
+
+import subprocess
+import sys
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import config_context
+from sklearn.base import clone
+from sklearn.compose import make_column_transformer
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.multiclass import OneVsRestClassifier
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sksurv.functions import StepFunction
+from sksurv.metrics import as_integrated_brier_score_scorer
+
+from skreplica import ReplicaCorrectedCoxPH, ReplicaCorrectedLogisticRegression
+from skreplica.diagnostics import simulation_check
+from tests.simulate import WRAPPERS, assert_same_fit, base, draw, predictions
+
+
+def test_pipeline_and_parallel_cross_validation(family):
+    X, y, *_ = draw(family)
+    pipeline = make_pipeline(StandardScaler(), WRAPPERS[family]())
+    direct = WRAPPERS[family]().fit(StandardScaler().fit_transform(X), y)
+    assert_same_fit(pipeline.fit(X, y)[-1], direct)
+    assert_allclose(cross_val_score(pipeline, X, y, n_jobs=2), cross_val_score(pipeline, X, y))
+
+
+@pytest.mark.parametrize("estimator", [None, LogisticRegression()])
+def test_grid_search_over_penalty_and_correction(estimator):
+    X, y, *_ = draw("logistic", 200, 60)
+    grid = {"estimator__C": [0.01, 10], "correction": ["debias", "mse"]}
+    search = GridSearchCV(
+        ReplicaCorrectedLogisticRegression(estimator), grid, scoring="neg_log_loss"
+    )
+    search.fit(X, y)
+    assert search.best_params_["correction"] == "mse"
+    assert search.best_estimator_.estimator_.C == search.best_params_["estimator__C"]
+    assert len(set(search.cv_results_["mean_test_score"])) == 4
+
+
+def test_fit_leaves_the_base_unfitted_and_clone_is_unfitted(family):
+    X, y, *_ = draw(family)
+    estimator = base(family, 1.0, len(y))
+    model = WRAPPERS[family](estimator).fit(X, y)
+    assert not hasattr(estimator, "coef_")
+    assert_array_equal(model.raw_coef_, clone(estimator).fit(X, y).coef_)
+    for call in (lambda m: m.predict(X), lambda m: m.summary(), lambda m: m.covariance_):
+        with pytest.raises(NotFittedError):
+            call(clone(model))
+
+
+def test_failed_refit_keeps_the_earlier_fit_whole(family):
+    X, y, *_ = draw(family)
+    model = WRAPPERS[family]().fit(X, y)
+    before = predictions(model, X)
+    with pytest.raises(ValueError, match="inconsistent"):
+        model.fit(X[:, :2], y[:-1])
+    assert_array_equal(predictions(model, X), before)
+
+
+def test_one_vs_rest():
+    X, y, *_ = draw("ordinal", signal_sd=2)
+    with pytest.raises(ValueError, match=r"Only binary classification.*OneVsRestClassifier"):
+        ReplicaCorrectedLogisticRegression().fit(X, y)
+    model = OneVsRestClassifier(ReplicaCorrectedLogisticRegression()).fit(X, y)
+    assert_same_fit(model.estimators_[3], ReplicaCorrectedLogisticRegression().fit(X, y == 3))
+    assert_allclose(model.predict_proba(X).sum(axis=1), 1)
+
+
+def test_scikit_survival_scorer():
+    X, y, *_ = draw("cox", 200, 10)
+    scorer = as_integrated_brier_score_scorer(ReplicaCorrectedCoxPH(), times=[0.2, 0.5, 1.0])
+    assert -0.22 < scorer.fit(X, y).score(X, y) < 0
+    assert isinstance(scorer.estimator_.predict_survival_function(X[:1])[0], StepFunction)
+
+
+@pytest.mark.parametrize("asked_on", ["wrapper", "base"])
+def test_weights_are_routed(family, asked_on):
+    X, y, *_ = draw(family)
+    weights = np.random.default_rng(0).integers(1, 4, len(y))
+    with config_context(enable_metadata_routing=True):
+        model = WRAPPERS[family](base(family, 1.0, len(y)))
+        (model if asked_on == "wrapper" else model.estimator).set_fit_request(sample_weight=True)
+        routed = make_pipeline(clone(model)).fit(X, y, sample_weight=weights)[-1]
+    assert_same_fit(routed, model.fit(X, y, weights))
+
+
+def test_names_pass_through_a_column_transformer():
+    X, y, *_ = draw("logistic")
+    table = pd.DataFrame({"age": X[:, 0], "sex": np.where(X[:, 1] > 0, "f", "m")})
+    columns = make_column_transformer(
+        (StandardScaler(), ["age"]), (OneHotEncoder(drop="first"), ["sex"])
+    )
+    pipeline = make_pipeline(columns, ReplicaCorrectedLogisticRegression()).fit(table, y)
+    summary = pipeline[-1].summary(feature_names=pipeline[:-1].get_feature_names_out())
+    assert list(summary.index) == ["intercept", "standardscaler__age", "onehotencoder__sex_m"]
+
+
+def test_search_and_simulation_on_dask():
+    distributed = pytest.importorskip("distributed")
+    X, y, *_ = draw("logistic")
+    search = GridSearchCV(
+        ReplicaCorrectedLogisticRegression(), {"estimator__C": [0.1, 1]}, n_jobs=-1
+    )
+
+    def run(n_jobs):
+        scores = search.set_params(n_jobs=n_jobs).fit(X, y).cv_results_["mean_test_score"]
+        check = simulation_check(
+            search.best_estimator_, X, y, n_simulations=10, n_jobs=n_jobs, random_state=0
+        )
+        return np.append(scores, check.summary)
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        distributed.Client(cluster) as client,
+        joblib.parallel_config("dask"),
+    ):
+        remote = run(-1)
+        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
+    assert_allclose(remote, run(1), rtol=1e-10)
+
+
+def test_import_and_fit_load_no_optional_package():
+    script = (
+        "import sys, skreplica;"
+        "skreplica.ReplicaCorrectedCoxPH().fit([[1], [3], [2]], [(True, 1), (True, 2), (False, 3)]);"
+        "print([name for name in ('sksurv', 'matplotlib', 'tqdm', 'dask') if name in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"

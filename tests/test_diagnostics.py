@@ -1,0 +1,113 @@
+"""The simulation check and the displays."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from skreplica import OutsideTheoryWarning
+from skreplica.diagnostics import simulation_check
+from skreplica.plot import CoefficientDisplay, InflationDisplay
+from tests.simulate import WRAPPERS, draw, fit
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def test_check_sees_the_raw_bias_and_its_removal(family):
+    """With 40 simulations, a slope's Monte Carlo error is about 0.02."""
+    X, y, *_ = draw(family, 300, 60, design="pairs", signal_sd=1.5)
+    model = fit(family, X + 3, y, 400 if family in ("linear", "poisson") else 0)
+    check = simulation_check(model, X + 3, y, n_simulations=40, random_state=0)
+    raw, corrected = check.summary.loc["raw"], check.summary.loc["corrected"]
+    assert np.std(X @ check.true_coef) == pytest.approx(model.signal_sd_)
+    assert abs(raw["slope"] - 1) > 0.12
+    assert raw["coverage"] < 0.93
+    assert corrected["slope"] == pytest.approx(1, abs=0.08)
+    assert corrected["coverage"] == pytest.approx(0.95, abs=0.025)
+    assert 0 < corrected["slope_error"] < 0.04
+    widths = (check.intervals["ci_upper"] - check.intervals["ci_lower"]) / np.ptp(
+        model.conf_int(), axis=1
+    )
+    assert widths.median() == pytest.approx(1, abs=0.12)
+
+
+def test_check_is_the_same_for_any_n_jobs_and_shows_progress(capsys):
+    X, y, *_ = draw("logistic")
+    y = np.where(y, "ill", "well")
+    base = LogisticRegression(solver="saga", class_weight={"ill": 2}).fit(X, y)
+    model = WRAPPERS["logistic"](FrozenEstimator(base)).fit(X, y)
+    one, two, other = (
+        simulation_check(model, X, y, n_simulations=12, **options)
+        for options in (
+            {"random_state": 0},
+            {"random_state": 0, "n_jobs": 2, "progress": True},
+            {"random_state": 1},
+        )
+    )
+    pd.testing.assert_frame_equal(one.summary, two.summary, check_exact=True)
+    pd.testing.assert_frame_equal(one.intervals, two.intervals, check_exact=True)
+    assert not one.summary.equals(other.summary)
+    assert "12/12" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore::skreplica.OutsideTheoryWarning")
+def test_bootstrap_moves_towards_the_truth_where_the_theory_is_weak():
+    rng, gains = np.random.default_rng(0), []
+    for _ in range(5):
+        X = rng.standard_normal((400, 60)) * np.exp(rng.standard_normal((400, 1)))
+        coef = rng.choice([-0.3, 0.3], 60)
+        y = X @ coef + rng.logistic(size=400) > 0
+        model = fit("logistic", X, y, 5)
+        check = simulation_check(model, X, y, n_simulations=20, random_state=0)
+        gains.append(
+            [
+                np.ravel(b) @ coef / (coef @ coef)
+                for b in (model.debiased_coef_, check.intervals["coef"])
+            ]
+        )
+    theory, bootstrap = np.abs(np.mean(gains, axis=0) - 1)
+    assert bootstrap < theory - 0.05
+
+
+def test_check_reports_simulations_that_could_not_be_fitted():
+    X = draw("logistic", 30, 1).X
+    y = np.arange(30) < 2
+    with pytest.warns(OutsideTheoryWarning, match="could not be fitted.*one class"):
+        check = simulation_check(fit("logistic", X, y, 5), X, y, n_simulations=40, random_state=0)
+    assert 20 <= check.n_simulations < 40
+    with pytest.raises(ValueError, match="fitted skreplica wrapper"):
+        simulation_check(LogisticRegression(), X, y)
+
+
+def test_forest_plot_draws_the_strongest_features_by_name():
+    X, y, *_ = draw("linear", 600, 400, n_effects=5, signal_sd=2)
+    table = pd.DataFrame(X).add_prefix("gene")
+    pipeline = make_pipeline(StandardScaler(), WRAPPERS["linear"]()).fit(table, y)
+    ax = plt.subplots()[1]
+    display = CoefficientDisplay.from_estimator(pipeline, max_features=5, ax=ax)
+    assert (display.ax_, display.figure_) == (ax, ax.figure)
+    assert {label.get_text() for label in ax.get_yticklabels()} == {
+        f"gene{80 * k}" for k in range(5)
+    }
+    assert_allclose(np.sort(ax.lines[1].get_xdata()), np.sort(pipeline[-1].debiased_coef_[::80]))
+    assert "5 of 400" in ax.get_title()
+    assert len(CoefficientDisplay.from_estimator(pipeline, max_features=None).shown_) == 400
+
+
+def test_inflation_plot_puts_the_fit_on_its_curve(family):
+    X, y, *_ = draw(family, 600, 120)
+    display = InflationDisplay.from_estimator(model := fit(family, X, y, 5))
+    assert display.fit == (0.2, model.inflation_)
+    assert np.interp(0.2, *display.curves["your penalty"].T) == pytest.approx(
+        model.inflation_, rel=0.05
+    )
+    assert display.curves["no penalty"][-1, 0] < display.frontier <= 1

@@ -1,0 +1,28 @@
+"""Memory stays in proportion to X, however wide or tall."""
+
+import pickle
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from tests.simulate import WRAPPERS, outcome
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.mark.parametrize(("shape", "stored"), [((200, 15_000), 1.2), ((100_000, 30), 0.15)])
+def test_peak_memory_and_stored_size(family, shape, stored):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal(shape)
+    y = outcome(family, X[:, 0], rng)
+    tracemalloc.start()
+    try:
+        model = WRAPPERS[family]().fit(X, y)
+        model.summary(), model.wald_test([0, 1]), model.predict_interval(X[:20])
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert X.nbytes + peak < 5 * X.nbytes
+    assert len(pickle.dumps(model)) < stored * X.nbytes
+    assert model.pvalues_.argmin() == 0
