@@ -15,17 +15,17 @@ _MIN_BLOCK = 256
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
-def blocks(length: int, width: int) -> Iterator[slice]:
+def blocks(length: int, width: int, at_least: int = 0) -> Iterator[slice]:
     """Cut ``range(length)`` into slices that hold about 2 MB at `width` floats an item."""
-    size = max(_BLOCK_ENTRIES // max(width, 1), _MIN_BLOCK)
+    size = max(_BLOCK_ENTRIES // max(width, 1), _MIN_BLOCK, at_least)
     return (slice(start, start + size) for start in range(0, length, size))
 
 
 def weighted_gram(X: Array, weights: Array) -> Array:
     """Return ``X' diag(weights) X`` for non-negative weights, without copying X whole."""
-    gram = np.zeros((X.shape[1], X.shape[1]))
-    root = np.sqrt(weights)
-    for part in blocks(*X.shape):
+    gram, root = np.zeros((X.shape[1], X.shape[1])), np.sqrt(weights)
+    # Each block also costs a pass over the result, so it should be far taller than wide.
+    for part in blocks(*X.shape, at_least=8 * X.shape[1]):
         scaled = X[part] * root[part, None]
         gram += scaled.T @ scaled
     return gram

@@ -15,12 +15,12 @@ from threadpoolctl import threadpool_limits
 from skreplica._arrays import Array
 from skreplica._inputs._parameters import check_count
 from skreplica._inputs._weights import repeated_rows
+from skreplica._linalg import inverse_root
 from skreplica.estimators._analysis import Analysis
 from skreplica.estimators._corrected import ReplicaCorrected
 from skreplica.estimators._objective import unfreeze
 from skreplica.estimators._pvalues import critical_value
 from skreplica.exceptions import OutsideTheoryWarning
-from skreplica.models._newton import inverse_root
 
 __all__ = ["SimulationCheck", "simulation_check"]
 
@@ -130,7 +130,8 @@ def simulation_check(
     fits = [result for result in results if not isinstance(result, str)]
     if len(fits) < n_simulations:
         cause = next(result for result in results if isinstance(result, str))
-        message = f"{n_simulations - len(fits)} of {n_simulations} simulations could not be fitted: {cause}"
+        failed = n_simulations - len(fits)
+        message = f"{failed} of {n_simulations} simulations could not be fitted: {cause}"
         if len(fits) < n_simulations / 2:
             raise ValueError(message)
         warnings.warn(message, OutsideTheoryWarning, stacklevel=2)
@@ -172,11 +173,8 @@ def _refit(template: Any, X: Array, y: Any, confidence_level: float) -> Array | 
 
 def _classical_errors(analysis: Analysis) -> Array:
     """Return the textbook standard errors, from the inverse of the penalised Hessian."""
-    problem, point, fit = (
-        analysis.polished.problem,
-        analysis.polished.point,
-        analysis.correction.fit,
-    )
+    solver = analysis.polished.own or analysis.polished.used
+    problem, point, fit = solver.problem, solver.optimum.point, solver.fit
     errors = np.full(len(analysis.scale), np.nan)
     if analysis.correction.independent.is_tall and not fit.is_sparse:
         root = inverse_root(problem.information(point, problem.X) + np.diag(problem.l2))

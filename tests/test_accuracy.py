@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.covariance import LedoitWolf
-from sklearn.linear_model import Lasso, LogisticRegression, LogisticRegressionCV
+from sklearn.linear_model import Lasso, LogisticRegression, LogisticRegressionCV, PoissonRegressor
 from sklearn.metrics import log_loss
 from sksurv.linear_model import CoxnetSurvivalAnalysis
 
@@ -67,6 +67,18 @@ def test_intercept_is_recovered(name, intercept):
     fits = study(name, 40, 0, 600, 120, intercept=intercept)
     assert mean(fits, lambda m: m.raw_intercept_) < intercept - 0.1
     assert mean(fits, lambda m: m.intercept_) == pytest.approx(intercept, rel=0.07)
+
+
+def test_poisson_with_scikit_learns_heavy_default_penalty():
+    """Corrected from that penalty itself, the slope is 0.88."""
+    fits = study("poisson", 30, PoissonRegressor(alpha=1.3), 300, 60, design="pairs", signal_sd=1.5)
+    assert slope(fits, "raw_coef_") < 0.7
+    assert slope(fits) == pytest.approx(1, abs=0.06)
+
+
+def test_wide_cox_with_a_light_penalty_covers():
+    """Corrected from that penalty itself, the intervals cover 0.90."""
+    assert coverage(study("cox", 15, 1, 200, 200)) == pytest.approx(0.95, abs=0.02)
 
 
 def test_thresholds_are_recovered():

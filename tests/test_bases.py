@@ -77,7 +77,7 @@ def test_the_bases_own_solution_is_the_optimum_of_the_objective_we_read(name, es
     weights = np.random.default_rng(0).integers(0, 3, len(y)) if weighted else None
     model = WRAPPERS[name](estimator).fit(X, y, weights)
     analysis = model._reanalyse(X, y, weights)
-    polished = analysis.in_user_units(analysis.polished.point.coef)
+    polished = analysis.in_user_units(analysis.polished.own.fit.coef)
     assert_allclose(polished, model.raw_coef_.ravel(), atol=2e-5)
     assert model.coef_.shape == model.estimator_.coef_.shape
 

@@ -42,7 +42,7 @@ def test_grid_search_over_penalty_and_correction(estimator):
     )
     search.fit(X, y)
     assert search.best_params_["correction"] == "mse"
-    assert search.best_estimator_.estimator_.C == search.best_params_["estimator__C"]
+    assert search.best_params_["estimator__C"] == search.best_estimator_.estimator_.C
     assert len(set(search.cv_results_["mean_test_score"])) == 4
 
 
@@ -132,7 +132,8 @@ def test_search_and_simulation_on_dask():
 def test_import_and_fit_load_no_optional_package():
     script = (
         "import sys, skreplica;"
-        "skreplica.ReplicaCorrectedCoxPH().fit([[1], [3], [2]], [(True, 1), (True, 2), (False, 3)]);"
+        "X, y = [[1], [3], [2]], [(True, 1), (True, 2), (False, 3)];"
+        "skreplica.ReplicaCorrectedCoxPH().fit(X, y);"
         "print([name for name in ('sksurv', 'matplotlib', 'tqdm', 'dask') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"

@@ -82,10 +82,10 @@ def test_linear_maximum_likelihood_closed_forms(zeta):
     assert s.overfitting == pytest.approx(0.5 * np.log(1 - zeta), rel=1e-8)
 
 
-@pytest.mark.parametrize("zeta", [0.3, 2.0])
-def test_linear_ridge_closed_forms(zeta):
+@pytest.mark.parametrize(("zeta", "eta"), [(0.3, 0.1), (2.0, 1.0)])
+def test_linear_ridge_closed_forms(zeta, eta):
     """Section 4.1 of the paper, in its own symbols."""
-    a, eta, S, noise = np.array([0.25, 1.75]), 0.1, 2.0, 0.5
+    a, S, noise = np.array([0.25, 1.75]), 2.0, 0.5
 
     def moment(g, k, m):
         return np.mean(a**k / (2 * eta + g * a) ** m)
@@ -98,7 +98,7 @@ def test_linear_ridge_closed_forms(zeta):
             - 1 / g
         )
 
-    g = brentq(mismatch, 1e-6, 100, xtol=1e-15)
+    g = brentq(mismatch, 1e-6, 100 if zeta < 1 else 1.5, xtol=1e-15)
     variance = 1 / (zeta * g) - moment(g, 1, 1)
     w = S * g * moment(g, 2, 1)
     v = np.sqrt(

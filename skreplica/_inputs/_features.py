@@ -23,7 +23,8 @@ def listing(names: Iterable[Any], most: int = 5) -> str:
 
 def check_features(estimator: Any, X: Any) -> Array:
     """Validate training data, and record its width and column names on `estimator`."""
-    if len(shape := getattr(X, "shape", ())) == 2:
+    shape: Any = getattr(X, "shape", ())
+    if len(shape) == 2:
         require_memory(
             4.0 * shape[0] * shape[1] + 6.0 * min(shape) ** 2,
             f"Fitting X of shape {shape[0]:,} x {shape[1]:,} works on dense copies, and",
@@ -52,7 +53,7 @@ def _convert(estimator: Any, X: Any, **options: Any) -> Array:
                 "number in a unit of your choice, such as days."
             )
     if isinstance(X, np.ma.MaskedArray):
-        X = X.astype(float).filled(np.nan)
+        X = np.ma.filled(X.astype(float), np.nan)
     # scikit-learn's conversion costs as much as a small fit's algebra, so skip it if it is moot.
     is_ready = type(X) is np.ndarray and X.dtype == np.float64 and X.ndim == 2 and min(X.shape) > 1
     try:

@@ -31,8 +31,9 @@ def _require_complete(values: Array, name: Any = None) -> None:
     if missing.any():
         label = "y" if name is None else f"y (column {name!r})"
         raise ValueError(
-            f"Input {label} contains NaN, NA or infinity in {missing.sum()} rows, the first at position "
-            f"{missing.argmax()}. Drop those rows; an imputer is seldom right for an outcome."
+            f"Input {label} contains NaN, NA or infinity in {missing.sum()} rows, the first at "
+            f"position {missing.argmax()}. Drop those rows; an imputer is seldom right for an "
+            "outcome."
         )
 
 

@@ -126,7 +126,8 @@ class Correction:
         return self.covariance is None and self.least_squares is not None
 
     @cached_property
-    def _inflated(self) -> Estimate:
+    def inflated(self) -> Estimate:
+        """The debiased coefficients of the independent columns, times the inflation."""
         design, fold, root = self.independent, self.dependence.fold, self._covariance_root
         if self.covariance is None and self.least_squares is not None:
             return _debias.by_ridge(design, self.response, self.least_squares, 0.0)
@@ -156,7 +157,7 @@ class Correction:
 
     @cached_property
     def debiased(self) -> Predictor:
-        estimate = self._inflated._replace(coef=self._widen(self._inflated.coef))
+        estimate = self.inflated._replace(coef=self._widen(self.inflated.coef))
         return self._finish(
             Predictor.deflated(estimate, self.truth.nuisance, 0, self.truth.inflation)
         )
@@ -170,7 +171,7 @@ class Correction:
             estimate, error = _shrink.by_filter(
                 self.independent,
                 self.cavity,
-                self._inflated.coef,
+                self.inflated.coef,
                 self.covariance,
                 self.signal.signal,
             )
@@ -213,6 +214,17 @@ class Correction:
         predictor = Predictor(Estimate(coef, self.fit.held_out), self.truth.nuisance, 0.0)
         return self._finish(predictor).estimate.coef, factor * eta
 
+    def least_squares_noise(self) -> tuple[Array, float]:
+        """Return R and a variance such that `least_squares` has covariance ``variance * R'R``."""
+        design, fit = self.independent, self.fit
+        curvature = fit.class_weights * fit.terms.curvature
+        variance = _debias.least_squares_dispersion(design, curvature, self.signal.noise)
+        if not fit.family.is_least_squares:
+            # Least squares uses Student's t for the error of the estimated noise. The others
+            # keep the normal law, and widen by about what t loses to the p columns.
+            variance *= (1 + 2.5 / (design.dimension - design.p)) / (1 + 2.5 / design.dimension)
+        return fit.information_root(self.dependence.kept), variance
+
     @cached_property
     def uncertainty(self) -> Uncertainty:
         design, fit, cavity, truth = self.independent, self.fit, self.cavity, self.truth
@@ -221,13 +233,8 @@ class Correction:
             fit.y, weights, fit.terms, fit.nuisance, design.X
         )
         if self.is_exact:
-            curvature = fit.class_weights * fit.terms.curvature
-            variance = _debias.least_squares_dispersion(design, curvature, self.signal.noise)
-            if not fit.family.is_least_squares:
-                # Least squares uses Student's t for the error of the estimated noise. The others
-                # keep the normal law, and widen by about what t loses to the p columns.
-                variance *= (1 + 2.5 / (design.dimension - design.p)) / (1 + 2.5 / design.dimension)
-            rows, gain = fit.information_root(self.dependence.kept), variance
+            rows, variance = self.least_squares_noise()
+            gain = variance
         else:
             variance = cavity.score_energy / cavity.stiffness**2
             rows, gain = self._covariance_root, variance

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from skreplica._arrays import Array, blocks
+from skreplica._linalg import strict_cholesky, triangular_inverse
 from skreplica.correction._cavity import Cavity, solve_tau
 from skreplica.correction._design import Design
 from skreplica.correction._precision import Precision, mixing_matrix
@@ -47,7 +47,7 @@ def least_squares_dispersion(design: Design, curvature: Array, noise: float) -> 
 def by_formula(
     design: Design, cavity: Cavity, coef: Array, precision: Callable[[Array], Array]
 ) -> Estimate:
-    """Apply the paper's formula, ``coef + A^-1 X' score / g``; `precision` maps rows x to A^-1 x."""
+    """Apply the paper's formula, ``coef + A^-1 X' score / g``; `precision` maps x to A^-1 x."""
     gradient = (design.counts * cavity.score) @ design.X
     debiased = coef + precision(gradient[None])[0] / cavity.stiffness
     return with_own_influence(design, cavity, debiased, precision)
@@ -80,10 +80,9 @@ def structured_precision(design: Design, precision: Precision) -> Callable[[Arra
 
 def covariance_root(covariance: Array) -> Array:
     """Return R with ``R'R`` the inverse of a covariance matrix that the user supplied."""
-    factor, failed = linalg.lapack.dpotrf(covariance, lower=True)
-    if failed or (factor.diagonal() ** 2 <= 1e-11 * covariance.diagonal()).any():
+    if (factor := strict_cholesky(covariance, 1e-11)) is None:
         raise ValueError(
             "The covariance is singular or not positive definite, so it has no inverse. Use "
             "covariance='auto', or a shrinkage estimator such as sklearn.covariance.LedoitWolf()."
         )
-    return linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
+    return triangular_inverse(factor)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skreplica._arrays import Array
+from skreplica._linalg import strict_cholesky
 from skreplica.correction._design import TALL_RATIO, Design
 
 _TOLERANCE = 1e-12
@@ -54,9 +55,7 @@ def find_dependence(design: Design, n_distinct_rows: int) -> Dependence:
 
 
 def _is_independent(columns: Array) -> bool:
-    gram = columns.T @ columns
-    factor, failed = linalg.lapack.dpotrf(gram)
-    return not failed and bool((factor.diagonal() ** 2 > 100 * _TOLERANCE * gram.diagonal()).all())
+    return strict_cholesky(columns.T @ columns, 100 * _TOLERANCE) is not None
 
 
 def _first_basis(factor: Array) -> tuple[Array, sparse.csr_array]:

@@ -1,5 +1,6 @@
 """From validated data and a fitted base to the correction, and back to the user's units."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,9 @@ from skreplica.correction._design import Design
 from skreplica.correction._standardise import standardise
 from skreplica.estimators._objective import Objective
 from skreplica.families._base import Family
+from skreplica.models._exact import InterceptPenalty, Solver
 from skreplica.models._newton import Problem
-from skreplica.models._polish import InterceptPenalty, Polished, polish
+from skreplica.models._polish import Polished, polish
 
 
 class Sample(NamedTuple):
@@ -51,6 +53,26 @@ class Analysis(NamedTuple):
         full = np.zeros(len(self.scale))
         full[self.columns] = coef
         return full / self.scale
+
+    def for_group_tests(self) -> tuple[Array, Array] | None:
+        """Return other debiased coefficients and their noise root, if group tests need them.
+
+        In a lightly penalised fit near separation, a group's chance effects flatten the loss
+        and so inflate their own variance. The Wald test of six columns at n = 300, p = 90 then
+        rejects 0.4% of the time at the 5% level. From a ridge of p / 4 it holds its level.
+        """
+        correction, solver, design = (
+            self.correction,
+            self.polished.used,
+            self.correction.independent,
+        )
+        needed = solver.problem.family.flattens and design.is_tall and design.p**2 > 2 * design.n
+        if not needed or np.median(solver.problem.l2) >= design.p / 8:
+            return None
+        fit = solver.roughly_with_ridge(design.p / 4).fit
+        other = replace(correction, fit=fit, covariance=None)
+        root, variance = other.least_squares_noise()
+        return other.inflated.coef, root * np.sqrt(variance)
 
 
 def check_covariance(covariance: Any, p: int) -> Any:
@@ -128,7 +150,7 @@ def analyse(
         intercept = InterceptPenalty(
             float(objective.l2) / size**2, float(objective.l1) / size, origin
         )
-    polished = polish(problem, design, class_weights, (start * scale)[columns], intercept)
+    polished = polish(Solver(problem, design, class_weights, (start * scale)[columns], intercept))
 
     given = moments = None
     if covariance is not None and design.p:
@@ -137,7 +159,7 @@ def analyse(
         means = counts @ design.X / design.n * (not design.centred)
         moments = (given + np.outer(means, means))[np.ix_(dependence.kept, dependence.kept)]
     shift = 0.0 if by_class is None else float(np.log(by_class[1] / by_class[0]))
-    correction = Correction(design, dependence, polished.fit, moments, shift)
+    correction = Correction(design, dependence, polished.used.fit, moments, shift)
     is_penalised = bool((l2 + l1)[varying].any())
     analysis = Analysis(
         sample, centre, scale, varying, columns, row_labels, is_penalised, polished, correction

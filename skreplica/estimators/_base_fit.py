@@ -19,7 +19,7 @@ from skreplica.models._cox import CoxPH
 
 
 def fit_base(base: Any, X: Array, y: Any, weights: Array | None, names: Array | None) -> Any:
-    """Fit `base`, which is ours to change. A frozen base is checked against the data, and not refitted."""
+    """Fit `base` in place. A frozen base is checked against the data instead."""
     if isinstance(base, FrozenEstimator):
         _check_frozen(unfreeze(base), X, names)
         return base
@@ -58,7 +58,8 @@ def _check_frozen(base: Any, X: Array, names: Array | None) -> None:
     check_is_fitted(base)
     if base.n_features_in_ != X.shape[1]:
         raise ValueError(
-            f"The frozen estimator was fitted on {base.n_features_in_} columns, but X has {X.shape[1]}."
+            f"The frozen estimator was fitted on {base.n_features_in_} columns, "
+            f"but X has {X.shape[1]}."
         )
     seen = getattr(base, "feature_names_in_", None)
     if seen is not None and names is not None and not np.array_equal(seen, names):

@@ -92,8 +92,8 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
             yield Finding(
                 "hazards not proportional: effects are averages over time",
                 f"The hazards are not proportional: the risk score's effect "
-                f"{'grows' if trend > 0 else 'fades'} over time (z = {trend:.1f}). Coefficients are "
-                "averages over the follow-up, and can stay about a tenth too large.",
+                f"{'grows' if trend > 0 else 'fades'} over time (z = {trend:.1f}). The "
+                "coefficients are averages over the follow-up, and may keep some bias.",
             )
 
     def _ratio_name(self) -> str:
@@ -108,7 +108,7 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
 
 
 def _hazard_ratio_trend(y: RiskSets, risk: Array, relative_hazard: Array) -> float:
-    """Return the z statistic for a trend of the Schoenfeld residuals of `risk` in the rank of time.
+    """Return z for a trend of the Schoenfeld residuals of `risk` in the rank of time.
 
     `relative_hazard` is each row's posterior mean. The part of the true predictor that `risk`
     misses acts as a frailty, which would otherwise look like a fading effect.

@@ -45,7 +45,7 @@ class HeldOut(Wrapper):
         """
         analysis = self._reanalyse(X, y, sample_weight)
         correction, sample = analysis.correction, analysis.sample
-        fit, counts = correction.fit, sample.counts
+        fit, counts = (analysis.polished.own or analysis.polished.used).fit, sample.counts
         predictors = {
             "raw": Predictor(Estimate(fit.coef, fit.held_out), fit.nuisance, 0.0),
             "corrected": correction.optimal

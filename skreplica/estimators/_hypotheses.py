@@ -36,13 +36,13 @@ class Hypotheses(Wrapper):
         check_is_fitted(self)
         uncertainty = self._state["uncertainty"]
         tested = np.searchsorted(self._state["independent"], self._testable(columns))
-        root = column_roots(uncertainty, tested)
+        coef, root = uncertainty["coef"][tested], column_roots(uncertainty, tested)
+        if len(tested) > 1 and (other := self._state["group_test"]) is not None:
+            coef, root = other[0][tested], other[1].T[tested]
         lengths = np.linalg.norm(root, axis=1)
         if not lengths.all():
             raise ValueError("The outcome is fitted exactly, so there is no noise to test against.")
-        solution, _, rank, _ = np.linalg.lstsq(
-            root / lengths[:, None], uncertainty["coef"][tested] / lengths, rcond=None
-        )
+        solution, _, rank, _ = np.linalg.lstsq(root / lengths[:, None], coef / lengths, rcond=None)
         if rank < len(tested) or (
             uncertainty["weights"].size and len(tested) > self._state["n"] / 4
         ):
@@ -51,6 +51,8 @@ class Hypotheses(Wrapper):
                 f"limit is n / 4 = {self._state['n'] / 4:g} independent columns."
             )
         statistic = solution @ solution
+        if uncertainty["weights"].size:  # Hotelling's factor, as the covariance is a sample's.
+            statistic *= (self._state["n"] - len(tested)) / (self._state["n"] - 1)
         # The error of the inflation scales the whole group, so it enters once, not once for each
         # column. For one column this is the square of the table's z.
         statistic /= scale_widening(uncertainty, statistic / len(tested))
@@ -81,7 +83,7 @@ class Hypotheses(Wrapper):
         tested = self._testable(columns)
         analysis = self._reanalyse(X, y, sample_weight)
         polished, cavity = analysis.polished, analysis.correction.cavity
-        if analysis.is_penalised or polished.fell_back:
+        if analysis.is_penalised or polished.refit:
             cause = (
                 "has a penalty" if analysis.is_penalised else "has no finite optimum on these data"
             )
@@ -90,18 +92,17 @@ class Hypotheses(Wrapper):
             )
         if cavity.score_energy == 0:
             raise ValueError("The outcome is fitted exactly, so there is no noise to test against.")
-        rest, full = ~np.isin(analysis.columns, tested), polished.problem
+        rest, full = ~np.isin(analysis.columns, tested), polished.used.problem
         reduced = replace(full, X=full.X[:, rest], l2=full.l2[rest], l1=full.l1[rest])
-        loss = minimise(reduced, polished.point.coef[rest]).point.objective
-        statistic = (
-            2 * max(loss - polished.point.objective, 0) * cavity.stiffness / cavity.score_energy
-        )
+        best = polished.used.optimum.point
+        loss = minimise(reduced, best.coef[rest]).point.objective
+        statistic = 2 * max(loss - best.objective, 0) * cavity.stiffness / cavity.score_energy
         return chi_square_test(statistic, len(tested), self._state["residual_df"])
 
     def _testable(self, columns: Any) -> Array:
         """Return the sorted positions of those `columns` that have a standard error."""
         names = self._names()
-        chosen = [columns] if isinstance(columns, str | Integral) else list(columns)
+        chosen: list[Any] = [columns] if isinstance(columns, str | Integral) else list(columns)
         if len(chosen) == len(names) and all(isinstance(item, bool | np.bool_) for item in chosen):
             chosen = list(np.flatnonzero(chosen))
         lookup: dict[Any, int] = {name: index for index, name in enumerate(names)}

@@ -81,8 +81,9 @@ class ReplicaCorrectedPoissonRegressor(RegressorMixin, ReplicaCorrected):
         if design.p >= SLIGHT_RATIO * design.n and ratio > 1.5 and is_clear:
             yield Finding(
                 "overdispersed counts: intercept and signal strength less certain",
-                f"The counts are overdispersed: their variance is {ratio:.1f} times the model's or "
-                "more. The intervals allow for that, but the intercept and signal_sd_ may be biased.",
+                f"The counts are overdispersed: their variance is {ratio:.1f} times the model's "
+                "or more. The intervals allow for that, but the intercept and signal_sd_ may be "
+                "biased.",
             )
 
     def _ratio_name(self) -> str:

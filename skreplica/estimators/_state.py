@@ -33,6 +33,8 @@ class State(TypedDict):
     shrinkage: float
     covariance: Array | None  #: In the user's units, if the user chose it.
     uncertainty: Uncertainty
+    #: Coefficients and a noise root that replace those in `uncertainty` for testing a group.
+    group_test: tuple[Array, Array] | None
     residual_df: float  #: For Student's t, or infinite where the normal law applies.
     error_sd: float  #: Predictions are averaged over an error of this size in the predictor.
     reach: float  #: The leverage that a typical new row has in the MSE-optimal ridge.
@@ -58,7 +60,7 @@ def collect(
     for finding in findings:
         for column in [] if finding.columns is None else finding.columns.tolist():
             column_notes[column] = "; ".join(filter(None, [column_notes.get(column), finding.note]))
-    l2 = analysis.polished.problem.l2
+    l2 = analysis.polished.used.problem.l2
     is_student = correction.fit.family.is_least_squares and correction.is_exact
     return State(
         format=FORMAT,
@@ -74,6 +76,7 @@ def collect(
         shrinkage=design.shrinkage(),
         covariance=covariance,
         uncertainty=correction.uncertainty,
+        group_test=analysis.for_group_tests(),
         residual_df=design.dimension - correction.independent.p if is_student else np.inf,
         error_sd=correction.optimal.error_sd if kind == "mse" else 0.0,
         reach=correction.effects.reach,

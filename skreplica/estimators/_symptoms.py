@@ -11,6 +11,7 @@ from skreplica._inputs._weights import are_whole
 from skreplica.correction._signal import centre
 from skreplica.estimators._analysis import Analysis
 from skreplica.exceptions import CollinearityWarning, OutsideTheoryWarning, SeparationWarning
+from skreplica.models._polish import Refit
 
 #: Below this p / n the correction is too small for its assumptions to matter.
 SLIGHT_RATIO = 0.02
@@ -73,9 +74,12 @@ def _columns(analysis: Analysis, names: Array, quiet: bool) -> Iterator[Finding]
 
 
 def _fallback(analysis: Analysis, names: Array) -> Iterator[Finding]:
-    remedy = "The correction starts from a penalised refit instead. A penalty on standardised columns avoids this."
+    remedy = (
+        "The correction starts from a penalised refit instead. A penalty on standardised columns "
+        "avoids this."
+    )
     design = analysis.correction.design
-    if analysis.polished.too_wide:
+    if analysis.polished.refit is Refit.TOO_WIDE:
         message = (
             f"With p = {design.p} columns, n = {design.n:g} rows (p >= n, counting the intercept) "
             f"and little or no penalty, the base has no usable optimum. {remedy}"
@@ -83,9 +87,11 @@ def _fallback(analysis: Analysis, names: Array) -> Iterator[Finding]:
         yield Finding(
             "p >= n with no penalty: corrected from a penalised refit", message, SeparationWarning
         )
-    elif analysis.polished.too_light:
+    elif analysis.polished.refit is Refit.TOO_HEAVY:
+        yield Finding("penalty too heavy for this signal: corrected from a lighter refit")
+    elif analysis.polished.refit is Refit.TOO_LIGHT:
         # With a penalty of the user's own, the base is sound and so is the result.
-        message = f"With p = {design.p} above 0.8 n and no penalty, the base has no usable optimum. {remedy}"
+        message = f"With p above 0.8 n and no penalty, the base has no usable optimum. {remedy}"
         note = "penalty too light for this p: corrected from a penalised refit"
         yield Finding(note, "" if analysis.is_penalised else message, SeparationWarning)
     if len(columns := analysis.columns[analysis.polished.separated]):

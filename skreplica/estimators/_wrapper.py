@@ -59,7 +59,7 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
     def _store_outcome(
         self, analysis: Analysis, y: Any, chosen: Predictor, at_centre: float
     ) -> None:
-        """Set the attributes that belong to the family; `at_centre` is the mean row's ``x.coef_``."""
+        """Set the family's own attributes; `at_centre` is the mean row's ``x.coef_``."""
         raw = unfreeze(self.estimator_).intercept_
         self.raw_intercept_ = copy.copy(raw)
         value = float(chosen.nuisance[0] - at_centre)
@@ -97,8 +97,8 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
             findings = self._fit(X, y, sample_weight)
         except BaseException:
             # Half of a new fit beside half of an old one would give wrong numbers silently.
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__.clear()
+            self.__dict__.update(before)
             raise
         for finding in findings:
             if finding.message:
@@ -142,8 +142,8 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         sample = self._encode(base, X, y, counts)
         if counts.sum() < 2:
             raise ValueError(
-                f"sample_weight counts rows, and adds up to {counts.sum():g}: fewer than 2 samples. "
-                "Rescale the weights so that their mean is 1."
+                f"sample_weight counts rows, and adds up to {counts.sum():g}: fewer than 2 "
+                "samples. Rescale the weights so that their mean is 1."
             )
         return sample
 
@@ -164,9 +164,10 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         return self._analyse(sample, self._state["covariance"])[0]
 
     def _examine_frozen(self, analysis: Analysis) -> Iterator[Finding]:
-        problem, best = analysis.polished.problem, analysis.polished.point
-        if analysis.polished.fell_back or len(analysis.columns) < len(analysis.varying):
+        own = analysis.polished.own
+        if own is None or len(analysis.columns) < len(analysis.varying):
             return
+        problem, best = own.problem, own.optimum.point
         with np.errstate(all="ignore"):
             frozen = problem.at(
                 (self.raw_coef_.ravel() * analysis.scale)[analysis.columns], best.nuisance
@@ -177,8 +178,8 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         if not frozen.objective - best.objective <= limit + 1e-9 * abs(best.objective):
             yield Finding(
                 "raw_coef is not the optimum for these data",
-                "The frozen estimator is far from its optimum on these data: it was fitted on other "
-                "rows, or stopped early. The corrected values come from these data alone.",
+                "The frozen estimator is far from its optimum on these data: it was fitted on "
+                "other rows, or stopped early. The corrected values come from these data alone.",
             )
 
     def _store(self, analysis: Analysis, y: Any) -> None:

@@ -124,6 +124,8 @@ class Family(Likelihood):
     likelihood_identifies_scale = True
     #: The ridge penalty, over p, that a wide fit needs for the correction to hold at finite n.
     wide_penalty = 0.0
+    #: Whether the total curvature falls towards 0 as the fit improves, as it does for classes.
+    flattens = False
     #: Whether the nuisance parameters can absorb a constant added to eta.
     fit_intercept = True
 

@@ -10,13 +10,15 @@ from skreplica.families._quadrature import marginal_loss
 
 
 class _Binary(InterceptFamily):
+    flattens = True
+
     def log_probabilities(self, eta: Array, nuisance: Array, sd: Spread) -> Array:
         """Return log P(0) and log P(1) as columns, averaged over ``Normal(eta, sd^2)``."""
         eta = eta + nuisance[0]
         # Integrating the rarer outcome keeps both tails accurate and the two sums at 1.
         rare = -marginal_loss(self, self.rows(np.ones(len(eta)), np.zeros(1)), -abs(eta), sd)
         common = np.log1p(-np.exp(rare))
-        return np.where(eta[:, None] > 0, np.c_[rare, common], np.c_[common, rare])
+        return np.column_stack([np.where(eta > 0, rare, common), np.where(eta > 0, common, rare)])
 
     def sample(self, y: Array, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
         return (rng.random(len(eta)) < self.outcomes(eta, nuisance)[1][1]).astype(float)

@@ -18,6 +18,8 @@ _FAR = 1e30
 class Ordinal(Family, Population):
     """Classes coded 0 to ``n_classes - 1``; the nuisance parameters are the thresholds."""
 
+    flattens = True
+
     def __init__(self, link: str, n_classes: int) -> None:
         self.link = LINKS[link]
         self.resolution = self.link.resolution

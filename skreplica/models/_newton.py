@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from skreplica._arrays import Array, weighted_gram
+from skreplica._linalg import cholesky, cholesky_solve
 from skreplica.families._base import Family, Terms
 from skreplica.models._kernel import KernelBasis
 from skreplica.models._lasso import lasso_step, working_set
@@ -62,26 +62,6 @@ class Optimum(NamedTuple):
     n_iter: int
     converged: bool
 
-    def inverse_root(self) -> Array:
-        """Return R with ``R'R`` the inverse of the penalised Hessian."""
-        return inverse_root(self.information + np.diag(self.l2))
-
-
-def cholesky(matrix: Array) -> Array:
-    """Return a lower Cholesky factor, damping directions that have no curvature."""
-    diagonal = np.abs(matrix.diagonal())
-    floor = np.maximum(diagonal, 1e-3 * diagonal.min() + 1e-100)
-    for damping in 10.0 ** np.arange(-13, 100, 3):
-        factor, failed = lapack.dpotrf(matrix + np.diag(damping * floor), lower=True)
-        if not failed:
-            return factor
-    raise np.linalg.LinAlgError("The Hessian of the loss is not finite.")
-
-
-def inverse_root(matrix: Array) -> Array:
-    """Return R with ``R'R`` the inverse of a positive definite matrix."""
-    return lapack.dtrtri(cholesky(matrix), lower=True)[0] if len(matrix) else matrix
-
 
 def minimise(
     problem: Problem, start: Array | None = None, *, max_iter: int = 100, tol: float = 1e-9
@@ -133,28 +113,36 @@ def _is_running_away(problem: Problem, gain: float, move: Array) -> bool:
 
 
 def _newton(problem: Problem, point: Point, max_iter: int, tol: float) -> Optimum:
-    X, n_iter = problem.X, 0
     # The Hessian costs p times a gradient, so it is reused while each step gains this little.
-    fast_enough = min(2e-4 * X.shape[1], 0.05)
+    fast_enough, n_iter = min(2e-4 * problem.X.shape[1], 0.05), 0
     while True:
-        information = problem.information(point, X)
+        information = problem.information(point, problem.X)
         factor = cholesky(information + np.diag(problem.l2))
-        moved, last = point, np.inf
-        while True:
-            descent = problem.descent(moved)
-            step = lapack.dpotrs(factor, descent, lower=True)[0]
-            gain, move = descent @ step, X @ step
-            small = _relative_move(moved, move) <= tol
-            if small or gain >= fast_enough * last or _is_running_away(problem, gain, move):
-                break
-            trial = _line_search(problem, moved, step, gain) if n_iter < max_iter else None
-            if trial is None:
-                break
-            moved, last = trial, gain
+        size = _relative_move(point, problem.X @ cholesky_solve(factor, problem.descent(point)))
+        moved = point
+        if size > tol and n_iter < max_iter:
+            moved = chord_steps(problem, point, factor, tol / 5, fast_enough)
         if moved is point:
-            converged = small or (n_iter < max_iter and _relative_move(point, move) <= 1e-6)
-            return Optimum(point, X, information, problem.l2, n_iter, converged)
+            # Rounding can stall the line search just short of `tol`.
+            converged = size <= (max(tol, 1e-6) if n_iter < max_iter else tol)
+            return Optimum(point, problem.X, information, problem.l2, n_iter, converged)
         point, n_iter = moved, n_iter + 1
+
+
+def chord_steps(problem: Problem, point: Point, factor: Array, tol: float, rate: float) -> Point:
+    """Step with one Cholesky `factor` while each gain is below `rate` times the last."""
+    limit = np.inf
+    while True:
+        descent = problem.descent(point)
+        step = cholesky_solve(factor, descent)
+        gain, move = descent @ step, problem.X @ step
+        if gain >= limit or _relative_move(point, move) <= tol:
+            return point
+        if _is_running_away(problem, gain, move):
+            return point
+        if (trial := _line_search(problem, point, step, gain)) is None:
+            return point
+        point, limit = trial, rate * gain
 
 
 def _sparse_newton(problem: Problem, point: Point, max_iter: int, tol: float) -> Optimum:

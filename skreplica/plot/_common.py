@@ -29,7 +29,8 @@ def fitted_wrapper(estimator: Any) -> ReplicaCorrected:
     wrapper = estimator[-1] if isinstance(estimator, Pipeline) else estimator
     if not isinstance(wrapper, ReplicaCorrected):
         raise ValueError(
-            f"estimator must be a skreplica wrapper, or a Pipeline that ends with one; got {type(wrapper).__name__}."
+            f"estimator must be a skreplica wrapper, or a Pipeline that ends with one; "
+            f"got {type(wrapper).__name__}."
         )
     check_is_fitted(wrapper)
     return wrapper

@@ -51,7 +51,7 @@ class Equations:
         terms = family.terms(family.rows(y, self.truth.nuisance), self.truth.signal_sd * y0)
 
         def curvature(tau: float) -> float:
-            return mass @ (terms.curvature / (1 + tau * terms.curvature))
+            return float(mass @ (terms.curvature / (1 + tau * terms.curvature)))
 
         def mismatch(log_tau: float) -> float:
             g = curvature(np.exp(log_tau))
