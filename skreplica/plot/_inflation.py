@@ -77,7 +77,7 @@ class InflationDisplay:
         state, zeta = wrapper._state, wrapper.order_parameters_.zeta
         population = {**state["population"], "signal_sd": wrapper.signal_sd_}
         curves, frontier = _unpenalised(population)
-        if state["penalty"]:
+        if (state["penalty"] or 0) * state["n"] > 0.01:  # Any less is the unpenalised curve.
             sample = np.pad(state["spectrum"], (0, len(state["columns"]) - len(state["spectrum"])))
             spectrum = (1 - state["shrinkage"]) * sample / state["n"] + max(
                 state["shrinkage"], 1e-9

@@ -1,0 +1,140 @@
+"""skreplica beside the alternatives, on the same data."""
+
+import time
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from firthmodels import FirthCoxPH, FirthLogisticRegression
+from lifelines import CoxPHFitter
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
+from sklearn.metrics import log_loss
+from sklearn.model_selection import GridSearchCV
+from sksurv.linear_model import CoxPHSurvivalAnalysis
+
+import skreplica
+from benchmarks.data import partial_loss, simulated, subsampled
+
+REPEATS = 20
+
+
+class Fit(NamedTuple):
+    for_reading: np.ndarray
+    for_predicting: np.ndarray
+    limits: np.ndarray | None
+    probability: object = None
+
+
+def corrected(wrapper):
+    def fit(X, y):
+        model = wrapper().fit(X, y)
+        return Fit(
+            model.debiased_coef_,
+            model.mse_coef_,
+            model.conf_int(),
+            getattr(model, "predict_proba", None),
+        )
+
+    return fit
+
+
+def estimator(make):
+    def fit(X, y):
+        model = make().fit(X, y)
+        model = getattr(model, "best_estimator_", model)
+        coef, limits = model.coef_.ravel(), None
+        if hasattr(model, "bse_"):
+            limits = coef[:, None] + 1.96 * np.outer(model.bse_[: len(coef)], [-1, 1])
+        return Fit(coef, coef, limits, getattr(model, "predict_proba", None))
+
+    return fit
+
+
+def statsmodels_logit(X, y):
+    result = sm.GLM(y, sm.add_constant(X, has_constant="add"), sm.families.Binomial()).fit()
+    intercept, coef = result.params[0], result.params[1:]
+    return Fit(coef, coef, result.conf_int()[1:], lambda X: expit(X @ coef + intercept))
+
+
+def lifelines_cox(X, y):
+    frame = pd.DataFrame(X).add_prefix("x").assign(event=y["event"], time=y["time"])
+    result = CoxPHFitter().fit(frame, "time", "event")
+    return Fit(result.params_.to_numpy(), result.params_.to_numpy(), result.confidence_intervals_)
+
+
+def tuned_cox():
+    grid = {"alpha": np.logspace(-1, 4, 10)}
+    return GridSearchCV(
+        skreplica.CoxPH(), grid, scoring=lambda m, X, y: -partial_loss(y, m.predict(X))
+    )
+
+
+LOGISTIC = {
+    "skreplica": corrected(skreplica.ReplicaCorrectedLogisticRegression),
+    "LogisticRegression": estimator(LogisticRegression),
+    "ridge by CV": estimator(partial(LogisticRegressionCV, scoring="neg_log_loss", max_iter=500)),
+    "statsmodels": statsmodels_logit,
+    "Firth": estimator(FirthLogisticRegression),
+}
+COX = {
+    "skreplica": corrected(skreplica.ReplicaCorrectedCoxPH),
+    "scikit-survival": estimator(CoxPHSurvivalAnalysis),
+    "ridge by CV": estimator(tuned_cox),
+    "lifelines": lifelines_cox,
+    "Firth": estimator(FirthCoxPH),
+}
+WIDE_COX = {name: COX[name] for name in ("skreplica", "ridge by CV")}
+CASES = {
+    "Logistic, simulated, 1000 x 200": (
+        LOGISTIC,
+        partial(simulated, "logistic", 1000, 200, 0.5, 2.2, 40),
+    ),
+    "Logistic, simulated, 1000 x 10": (
+        LOGISTIC,
+        partial(simulated, "logistic", 1000, 10, 0.5, 2.2, 5),
+    ),
+    "Logistic, rhc catheter use, 300 x 65": (LOGISTIC, partial(subsampled, "rhc catheter", 300)),
+    "Logistic, breast cancer, 150 x 30": (LOGISTIC, partial(subsampled, "breast cancer", 150)),
+    "Cox, simulated, 300 x 60": (COX, partial(simulated, "cox", 300, 60, 0.5, 1.2, 12)),
+    "Cox, rhc survival, 300 x 66": (COX, partial(subsampled, "rhc survival", 300)),
+    "Cox, DBCD gene expression, 200 x 4919": (WIDE_COX, partial(subsampled, "DBCD", 200)),
+}
+
+
+def measure(method, sample):
+    """Return slope, coverage, error, held-out loss and seconds; None if the method fails."""
+    start = time.perf_counter()
+    try:
+        fit = method(sample.X, sample.y)
+    except (ValueError, np.linalg.LinAlgError):
+        return None
+    seconds, coef = time.perf_counter() - start, fit.for_predicting.ravel()
+    if fit.probability is None:
+        loss = partial_loss(sample.y_test, sample.X_test @ coef)
+    else:
+        loss = log_loss(sample.y_test, fit.probability(sample.X_test))
+    if sample.coef is None:
+        return np.nan, np.nan, np.nan, loss, seconds
+    coverage = np.nan if fit.limits is None else np.nanmean(sample.covered(fit.limits))
+    error = np.sum((coef - sample.coef) ** 2) / np.sum(sample.coef**2)
+    return sample.slope(fit.for_reading), coverage, error, loss, seconds
+
+
+def compare(case):
+    """Return a frame of results for one case, a row for each method."""
+    methods, draw = CASES[case]
+    samples, rows = [draw(seed) for seed in range(REPEATS)], {}
+    for name, method in methods.items():
+        results = [result for sample in samples if (result := measure(method, sample))]
+        values = pd.DataFrame(
+            results, columns=["slope", "coverage", "error", "loss", "seconds"], dtype=float
+        )
+        rows[name] = {
+            **values.median(),
+            "coverage": values["coverage"].mean(),
+            "failed": REPEATS - len(results),
+        }
+    return pd.DataFrame(rows).T

@@ -1,0 +1,64 @@
+"""Fill in docs/benchmarks.md and the README's headline rows: ``make bench``."""
+
+import warnings
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks import peers, report, speed
+
+PAGE = "docs/benchmarks.md"
+COLUMNS = {
+    "slope": ("Slope", ".2f"),
+    "coverage": ("Coverage", ".3f"),
+    "error": ("Error", ".3g"),
+    "loss": ("Held-out loss", ".3f"),
+    "seconds": ("Seconds", ".2g"),
+    "failed": ("Failed", ".0f"),
+}
+
+
+def rows(results):
+    for method, values in results.iterrows():
+        cells = {
+            title: "-" if np.isnan(values[key]) else format(values[key], style)
+            for key, (title, style) in COLUMNS.items()
+        }
+        yield {"Method": method, **cells}
+
+
+def defeats(case, results):
+    """Name each measure in which another method is better by more than a rounding margin."""
+    distances = {
+        "slope": ((results["slope"] - 1).abs(), 0.02),
+        "coverage": ((results["coverage"] - 0.95).abs(), 0.01),
+        "error": (np.log(results["error"]), 0.05),
+        "held-out loss": (results["loss"], 0.002),
+        "time": (np.log(results["seconds"]), 0.1),
+    }
+    lost = [
+        f"{name} to {values.idxmin()}"
+        for name, (values, margin) in distances.items()
+        if values["skreplica"] > values.min() + margin
+    ]
+    return f"- {case}: {', '.join(lost) or 'nothing'}."
+
+
+def main():
+    report.write(PAGE, "machine", report.machine("statsmodels", "lifelines", "firthmodels"))
+    report.write(PAGE, "speed", report.table(list(speed.races())))
+    results = {case: peers.compare(case) for case in peers.CASES}
+    tables = (f"### {case}\n\n{report.table(list(rows(frame)))}" for case, frame in results.items())
+    report.write(PAGE, "peers", "\n\n".join(tables))
+    report.write(PAGE, "defeats", "\n".join(defeats(*item) for item in results.items()))
+    headline = [
+        {key: row[key] for key in list(row)[:-1]} for row in rows(next(iter(results.values())))
+    ]
+    report.write("README.md", "headline", report.table(headline))
+    report.write(PAGE, "scale", report.table(list(speed.scale())))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    with threadpool_limits(1):
+        main()
