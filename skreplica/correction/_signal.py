@@ -76,8 +76,11 @@ def fit_random_effects(design: Design, response: Array) -> RandomEffects:
     ridge = unit / np.exp(log_ratio)
     kept = ridge / (spectrum + ridge)
     noise = (squares @ kept + residual) / size
-    means = 0.0 if design.centred else ((design.counts @ design.X / design.n) ** 2).sum()
-    signal = noise * max(unit - means, 0) / ridge
+    coef = design.ridge(components, ridge)
+    # The posterior mean of the signal in this sample. The prior's, noise * unit / ridge, is far
+    # off when a few factors carry most of the variance of X.
+    fitted = centre(design.X @ coef, design.counts)
+    signal = (design.counts @ fitted**2 + noise * (1 - kept).sum()) / design.n
     slack = typical = (size - len(kept) + kept.sum()) / design.n
     if design.p > TALL_RATIO * design.n:
         # Here one pair of near-duplicate rows would dominate the mean, so take the median.
@@ -85,7 +88,6 @@ def fit_random_effects(design: Design, response: Array) -> RandomEffects:
         order = np.argsort(own)
         typical = own[order[np.searchsorted(np.cumsum(design.counts[order]), design.n / 2)]]
         slack = np.maximum(own, typical)
-    coef = design.ridge(components, ridge)
     return RandomEffects(coef, ridge, noise, signal, slack, max(1 / typical - 1, 1e-300), is_vague)
 
 
