@@ -92,7 +92,9 @@ class Solver:
             )
 
         def held_out() -> Array:
-            return leave_one_out(problem, point, optimum.basis @ root.T, class_weights, has_level)
+            return leave_one_out(
+                problem, point, optimum.basis @ root.T, class_weights, has_level, df
+            )
 
         return ExactFit(
             problem.family, problem.y, class_weights, point.coef, point.eta, point.nuisance,

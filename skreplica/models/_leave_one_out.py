@@ -3,11 +3,17 @@
 import numpy as np
 
 from skreplica._arrays import Array
+from skreplica.correction._cavity import solve_tau
 from skreplica.models._newton import Point, Problem
 
 
 def leave_one_out(
-    problem: Problem, point: Point, whitened: Array, class_weights: Array, has_level: bool
+    problem: Problem,
+    point: Point,
+    whitened: Array,
+    class_weights: Array,
+    has_level: bool,
+    df: float,
 ) -> Array:
     """Return each row's predictor from the fit without it; exact for a quadratic loss.
 
@@ -32,8 +38,13 @@ def leave_one_out(
     remaining = np.maximum(
         terms.curvature - dot(direction, direction), 1e-12 * terms.curvature + 1e-300
     )
-    return (
-        point.eta
-        - dot(whitened, gradient)
-        - dot(whitened, direction) * dot(direction, gradient) / remaining
+    shift = (
+        dot(whitened, gradient) + dot(whitened, direction) * dot(direction, gradient) / remaining
     )
+    if has_level and not len(anchors):
+        # Risk sets tie rows together, and one step then falls up to a tenth short. The cavity's
+        # common shift, tau * score, has the right size on average.
+        weighted = problem.weights * terms.score
+        tau = solve_tau(terms.curvature, problem.weights, df)
+        shift *= np.clip(tau * (weighted @ terms.score) / max(weighted @ shift, 1e-300), 1, 1.15)
+    return point.eta - shift
