@@ -115,6 +115,16 @@ def test_linear_ridge_closed_forms(zeta, eta):
     assert_allclose([s.w, s.v, s.noise_sd**2], [w, v, variance], rtol=1e-8)
 
 
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
+@pytest.mark.parametrize("signal_sd", [0, 2])
+def test_linear_solution_follows_the_outcomes_units(unit, signal_sd):
+    plain = solve("linear", zeta=2, signal_sd=signal_sd, penalty=0.5)
+    scaled = solve("linear", zeta=2, signal_sd=signal_sd * unit, noise_sd=unit, penalty=0.5)
+    assert_allclose(
+        [scaled.w / unit, scaled.v / unit, scaled.tau], [plain.w, plain.v, plain.tau], rtol=1e-8
+    )
+
+
 def test_cox_baseline_hazard_is_true_without_overfitting():
     hazard = np.array([0, 1e-12, 0.01, 1, 3])
     assert_allclose(

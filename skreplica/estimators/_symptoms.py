@@ -87,6 +87,11 @@ def _fallback(analysis: Analysis, names: Array) -> Iterator[Finding]:
         yield Finding(
             "p >= n with no penalty: corrected from a penalised refit", message, SeparationWarning
         )
+    elif analysis.polished.refit is Refit.ILL_CONDITIONED:
+        message = f"The columns are so nearly collinear that the optimum cannot be found. {remedy}"
+        yield Finding(
+            "nearly collinear: corrected from a penalised refit", message, CollinearityWarning
+        )
     elif analysis.polished.refit is Refit.TOO_HEAVY:
         yield Finding("penalty too heavy for this signal: corrected from a lighter refit")
     elif analysis.polished.refit is Refit.TOO_LIGHT:

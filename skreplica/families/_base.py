@@ -104,7 +104,7 @@ class Likelihood(ABC):
                 break
             if size > 4 * scale and not self.is_least_squares:
                 step = step * (4 * scale / size)
-            for _ in range(30):
+            for halvings in range(30):  # noqa: B007
                 trial = evaluate(self.rows(y, nuisance + step))
                 trial_loss = weights @ trial.loss + self.nuisance_loss(nuisance + step)
                 if trial_loss <= loss + 1e-7 * abs(loss):  # Room for quadrature error.
@@ -112,6 +112,8 @@ class Likelihood(ABC):
                 step = step / 2
             else:
                 break
+            if halvings and trial_loss >= loss:
+                break  # Rounding has taken over, as it does once the classes are separated.
             nuisance, terms, loss = nuisance + step, trial, trial_loss
         return nuisance, terms
 
@@ -197,6 +199,8 @@ class Population(Likelihood):
 
     #: How closely the nuisance equations can be solved on that enumeration.
     tolerance = 1e-11
+    #: The size of a change in eta that makes a difference to the outcome.
+    unit = 1.0
 
     @abstractmethod
     def outcomes(self, eta: Array, nuisance: Array) -> tuple[Array, Array]:

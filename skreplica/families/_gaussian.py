@@ -18,7 +18,7 @@ class Gaussian(InterceptFamily):
 
     def __init__(self, fit_intercept: bool = True, noise_sd: float = 1.0) -> None:
         super().__init__(fit_intercept)
-        self.noise_sd = noise_sd
+        self.noise_sd = self.unit = noise_sd
 
     def with_noise(self, variance: float) -> Self:
         return type(self)(self.fit_intercept, variance**0.5)

@@ -27,6 +27,7 @@ class Refit(Enum):
 
     TOO_WIDE = auto()  #: It leaves as many free parameters as there are rows.
     SEPARATED = auto()  #: Some coefficients run away.
+    ILL_CONDITIONED = auto()  #: Rounding errors keep the solver from the optimum.
     TOO_LIGHT = auto()  #: It is far below what the family needs at this width.
     TOO_HEAVY = auto()  #: It leaves so much signal that a few rows dominate the residuals.
 
@@ -69,6 +70,8 @@ def _choose(solver: Solver) -> Polished:
             return Polished(
                 stiffer, solver if solver.optimum.converged else None, Refit.SEPARATED, separated
             )
+    if not solver.optimum.converged:
+        return Polished(stiffer, None, Refit.ILL_CONDITIONED)
     if (l2 > design.p).any() and not problem.family.is_least_squares:
         point = solver.optimum.point
         dispersion = (

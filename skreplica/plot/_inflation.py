@@ -1,5 +1,6 @@
 """Inflation against p / n."""
 
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -128,7 +129,11 @@ class InflationDisplay:
 
 
 def _curve(ratios: Array, **question: Any) -> Array:
-    return np.array([(zeta, solve(zeta=zeta, **question).inflation) for zeta in ratios])
+    curve = np.column_stack([ratios, np.full(len(ratios), np.nan)])
+    for point in curve:
+        with suppress(RuntimeError):  # A point too close to having no optimum leaves a gap.
+            point[1] = solve(zeta=point[0], **question).inflation
+    return curve
 
 
 def _unpenalised(population: dict[str, Any]) -> tuple[dict[str, Array], float]:

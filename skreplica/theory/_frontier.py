@@ -11,14 +11,15 @@ from skreplica._inputs._parameters import check_number
 from skreplica.families._registry import population
 from skreplica.theory._averages import Truth
 
-# Averages are even in signal_sd, so this stands in for 0 with an error of about 1e-10.
+# Averages are even in signal_sd, so this many units stand in for 0 with an error of about 1e-10.
 _LEAST_SIGNAL = 1e-5
 
 
 def make_truth(family: str, signal_sd: float, nuisance: dict[str, Any]) -> Truth:
     """Validate the description of a population."""
-    signal_sd = max(check_number("signal_sd", signal_sd, at_least=0), _LEAST_SIGNAL)
-    return Truth(*population(family, signal_sd, nuisance), signal_sd)
+    signal_sd = check_number("signal_sd", signal_sd, at_least=0)
+    likelihood, values = population(family, signal_sd, nuisance)
+    return Truth(likelihood, values, max(signal_sd, _LEAST_SIGNAL * likelihood.unit))
 
 
 def separation_frontier(family: str = "logistic", *, signal_sd: float, **nuisance: Any) -> float:
