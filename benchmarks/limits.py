@@ -245,8 +245,8 @@ def main():
         repeat(partial(trend_flagged, family), 200).mean() for family in (fading, "cox")
     )
     text = (
-        f"At 400 x 80, the warning came in {caught:.0%} of data sets whose effects end at the median "
-        f"time, and in {false:.0%} of those with proportional hazards."
+        f"At 400 x 80, the warning came in {caught:.0%} of data sets whose effects end at the "
+        f"median time, and in {false:.0%} of those with proportional hazards."
     )
     report.write(PAGE, "hazards", text)
 

@@ -25,7 +25,7 @@ def weighted_gram(X: Array, weights: Array) -> Array:
     """Return ``X' diag(weights) X`` for non-negative weights, without copying X whole."""
     gram, root = np.zeros((X.shape[1], X.shape[1])), np.sqrt(weights)
     # Each block also costs a pass over the result, so it should be far taller than wide.
-    for part in blocks(*X.shape, at_least=8 * X.shape[1]):
+    for part in blocks(len(X), X.shape[1], at_least=8 * X.shape[1]):
         scaled = X[part] * root[part, None]
         gram += scaled.T @ scaled
     return gram

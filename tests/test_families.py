@@ -52,6 +52,14 @@ def test_profile_gradient_and_hessian_match_finite_differences(problem):
     assert_allclose(problem.information(point, problem.X), hessian, atol=1e-2)
 
 
+def test_rows_influences_add_up_to_the_gradient(problem):
+    point = problem.at(np.array([0.3, -0.2, 0.5]), problem.family.start(problem.y, problem.weights))
+    fit = problem.y, problem.weights, point.terms, point.nuisance, problem.X + 7
+    gradient, direction = problem.family.row_influence(*fit)
+    assert_allclose(problem.weights @ gradient, problem.descent(point), atol=1e-7)
+    assert_allclose(problem.weights @ direction, 0, atol=1e-7)
+
+
 @pytest.mark.parametrize("tau", [1e-3, 1.0, 1e3])
 def test_proximal_point_solves_its_equation(problem, tau):
     rows, centre = null_rows(problem), np.linspace(-40, 40, 60)

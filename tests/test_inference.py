@@ -10,7 +10,7 @@ from sklearn.metrics import log_loss, roc_auc_score
 from statsmodels.api import PHReg
 from statsmodels.stats.multitest import multipletests
 
-from skreplica import CollinearityWarning, SeparationWarning
+from skreplica import CollinearityWarning, CoxPH, ReplicaCorrectedCoxPH, SeparationWarning
 from tests.simulate import INTERCEPT, THRESHOLDS, draw, fit
 
 COLUMNS = ["raw_coef", "coef", "se", "z", "p_value", "ci_lower", "ci_upper"]
@@ -206,6 +206,24 @@ def test_leave_one_out_is_exact_for_ridge_regression():
     assert table.loc[("raw", "deviance"), "leave_one_out"] == pytest.approx(
         np.mean((y - held) ** 2)
     )
+
+
+@pytest.mark.filterwarnings("ignore::skreplica.SeparationWarning")
+@pytest.mark.parametrize("row", range(4))
+def test_leave_one_out_survives_a_dummy_for_a_single_row(family, row):
+    X, y, *_ = draw(family)
+    single = np.c_[X, np.arange(len(y)) == row]
+    tables = [fit(family, data, y).leave_one_out(data, y) for data in (X, single)]
+    assert_allclose(tables[1]["leave_one_out"], tables[0]["leave_one_out"], rtol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::skreplica.SeparationWarning")
+def test_leave_one_out_survives_single_row_dummies_with_tied_times():
+    X, y, *_ = draw("cox", 200, 10)
+    y["time"] = y["time"].round(1)
+    X = np.c_[X, np.eye(200)[:, :12]]
+    table = ReplicaCorrectedCoxPH(CoxPH(ties="efron")).fit(X, y).leave_one_out(X, y)
+    assert 0 < table.loc[("raw", "deviance"), "optimism"] < 0.4
 
 
 def test_ordinal_concordance_is_somers_d():

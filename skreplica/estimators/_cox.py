@@ -38,11 +38,12 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
     ----------
     coef_, raw_coef_, debiased_coef_, mse_coef_ : ndarray of shape (n_features,)
         Log hazard ratios; of shape (n_features, 1) for Coxnet, as in that base.
-        `ReplicaCorrected` lists the other attributes.
     cum_baseline_hazard_, baseline_survival_ : sksurv.functions.StepFunction
         The corrected curves of a row of zeros.
     unique_times_ : ndarray of shape (n_unique_times,)
         The distinct training times.
+    std_errors_, pvalues_, inflation_, signal_sd_, order_parameters_
+        These and the rest are the same for every wrapper; see the manual's API page.
 
     Examples
     --------

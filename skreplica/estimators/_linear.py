@@ -34,11 +34,12 @@ class ReplicaCorrectedLinearRegression(RegressorMixin, ReplicaCorrected):
     Attributes
     ----------
     coef_, raw_coef_, debiased_coef_, mse_coef_ : ndarray of shape (n_features,)
-        `ReplicaCorrected` lists the other attributes.
     noise_sd_ : float
         The corrected standard deviation of the noise.
     raw_noise_sd_ : float
         The root mean squared training residual, which overfitting makes too small.
+    std_errors_, pvalues_, inflation_, signal_sd_, order_parameters_
+        These and the rest are the same for every wrapper; see the manual's API page.
 
     Examples
     --------

@@ -36,8 +36,10 @@ class ReplicaCorrectedLogisticRegression(ClassifierMixin, ReplicaCorrected):
     Attributes
     ----------
     coef_, raw_coef_, debiased_coef_, mse_coef_ : ndarray of shape (1, n_features)
-        Log odds ratios for ``classes_[1]``. `ReplicaCorrected` lists the other attributes.
+        Log odds ratios for ``classes_[1]``.
     classes_ : ndarray of shape (2,)
+    std_errors_, pvalues_, inflation_, signal_sd_, order_parameters_
+        These and the rest are the same for every wrapper; see the manual's API page.
 
     Examples
     --------

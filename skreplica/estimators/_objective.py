@@ -33,7 +33,7 @@ def unfreeze(base: Any) -> Any:
 def _logistic(base: Any, X: Array, counts: Array) -> Objective:
     tuned = isinstance(base, linear_model.LogisticRegressionCV)
     strength = 1 / float(np.ravel(base.C_ if tuned else base.C)[0])
-    ratio = np.ravel(getattr(base, "l1_ratio_", None) if tuned else base.l1_ratio)[0]
+    ratio = np.ravel(getattr(base, "l1_ratio_", 0) if tuned else base.l1_ratio)[0]
     # An explicit `penalty` wins over l1_ratio. scikit-learn deprecates it in 1.8.
     penalty = getattr(base, "penalty", "deprecated")
     if penalty is None:

@@ -36,12 +36,13 @@ class ReplicaCorrectedOrdinalRegression(OrdinalPredictions, ReplicaCorrected):
     Attributes
     ----------
     coef_, raw_coef_, debiased_coef_, mse_coef_ : ndarray of shape (n_features,)
-        A positive coefficient favours higher classes. `ReplicaCorrected` lists the other
-        attributes.
+        A positive coefficient favours higher classes.
     thresholds_, raw_thresholds_ : ndarray of shape (n_classes - 1,)
         The corrected thresholds, and the base's.
     classes_ : ndarray of shape (n_classes,)
         From lowest to highest.
+    std_errors_, pvalues_, inflation_, signal_sd_, order_parameters_
+        These and the rest are the same for every wrapper; see the manual's API page.
 
     Examples
     --------

@@ -37,7 +37,9 @@ class ReplicaCorrectedPoissonRegressor(RegressorMixin, ReplicaCorrected):
     Attributes
     ----------
     coef_, raw_coef_, debiased_coef_, mse_coef_ : ndarray of shape (n_features,)
-        Log rate ratios. `ReplicaCorrected` lists the other attributes.
+        Log rate ratios.
+    std_errors_, pvalues_, inflation_, signal_sd_, order_parameters_
+        These and the rest are the same for every wrapper; see the manual's API page.
 
     Examples
     --------

@@ -150,14 +150,26 @@ class Cox(LogLinear, Family):
     def row_influence(
         self, y: RiskSets, weights: Array, terms: Terms, nuisance: Array, X: Array
     ) -> tuple[Array, Array]:
-        """Measure each row against the means of its risk sets, with Breslow's ties."""
-        risk = terms.extra[0]
-        sums = np.cumsum(y.leaving(weights * risk, np.c_[np.ones(len(X)), X])[::-1], axis=0)[::-1]
-        means = np.pad(sums / sums[:, :1], [(1, 0), (0, 0)])
-        jumps = np.append(0, y.by_time(y.jump_events) / sums[:, 0])
-        exposure = risk[:, None] * np.cumsum(jumps[:, None] * means, axis=0)[y.reach]
-        direction = exposure[:, :1] * X - exposure[:, 1:]
-        return y.event[:, None] * (X - means[y.reach, 1:]) - direction, direction
+        """Measure each row against the mean rows of the risk sets that it is exposed to."""
+        risk, Z = terms.extra[0], np.column_stack([np.ones(len(X)), X])
+        sums = np.cumsum(y.leaving(weights * risk, Z)[::-1], axis=0)[::-1][y.jump_time]
+        sums -= y.jump_gone[:, None] * y.leaving(weights * risk * y.event, Z)[y.jump_time]
+        means, hazard = sums / sums[:, :1], y.jump_events / sums[:, 0]
+        starts, event = (
+            np.searchsorted(y.jump_time, np.arange(len(y.event_times))),
+            y.event[:, None],
+        )
+
+        def by_time(values: Array) -> Array:
+            return np.pad(np.add.reduceat(values[:, None] * means, starts), [(1, 0), (0, 0)])
+
+        exposure = (
+            np.cumsum(by_time(hazard), axis=0)[y.reach]
+            - event * by_time(hazard * y.jump_gone)[y.reach]
+        )
+        direction = risk[:, None] * (exposure[:, :1] * X - exposure[:, 1:])
+        own = by_time(y.jump_events / y.by_time(y.jump_events)[y.jump_time])[y.reach, 1:]
+        return event * (X - own) - direction, direction
 
     def sample(self, y: RiskSets, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
         """Draw event times from the model, and censoring times from their Kaplan-Meier curve."""

@@ -35,16 +35,21 @@ def leave_one_out(
         return class_weights * np.einsum("ij,ij->i", left, right)
 
     # Taking the row out of the Hessian as well is a rank-one change (Sherman and Morrison).
-    remaining = np.maximum(
-        terms.curvature - dot(direction, direction), 1e-12 * terms.curvature + 1e-300
-    )
-    shift = (
-        dot(whitened, gradient) + dot(whitened, direction) * dot(direction, gradient) / remaining
-    )
-    if has_level and not len(anchors):
-        # Risk sets tie rows together, and one step then falls up to a tenth short. The cavity's
-        # common shift, tau * score, has the right size on average.
-        weighted = problem.weights * terms.score
+    remaining = terms.curvature - dot(direction, direction)
+    floor: float | Array = 1e-12
+    # Risk sets tie rows together, which makes that change approximate. The cavity, where every
+    # row moves by tau * score, then sets a bound for each row and the average size of the moves.
+    is_coupled = has_level and not len(anchors)
+    if is_coupled:
         tau = solve_tau(terms.curvature, problem.weights, df)
+        floor = 0.05 / (1 + tau * terms.curvature)
+    second = dot(whitened, direction) * dot(direction, gradient)
+    shift = dot(whitened, gradient) + second / np.maximum(
+        remaining, floor * terms.curvature + 1e-300
+    )
+    if is_coupled:
+        weighted = problem.weights * terms.score
         shift *= np.clip(tau * (weighted @ terms.score) / max(weighted @ shift, 1e-300), 1, 1.15)
-    return point.eta - shift
+    # A row that alone determines an unpenalised coefficient leaves nothing to predict it from.
+    alone = (remaining < 1e-3 * terms.curvature) & (problem.l2 < 1e-6).any()
+    return np.where(alone, np.average(point.eta, weights=problem.weights), point.eta - shift)

@@ -135,7 +135,7 @@ def chord_steps(problem: Problem, point: Point, factor: Array, tol: float, rate:
     while True:
         descent = problem.descent(point)
         step = cholesky_solve(factor, descent)
-        gain, move = descent @ step, problem.X @ step
+        gain, move = float(descent @ step), problem.X @ step
         if gain >= limit or _relative_move(point, move) <= tol:
             return point
         if _is_running_away(problem, gain, move):

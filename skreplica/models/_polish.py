@@ -68,7 +68,10 @@ def _choose(solver: Solver) -> Polished:
             return Polished(stiffer, None, Refit.TOO_WIDE)
         if len(separated):
             return Polished(
-                stiffer, solver if solver.optimum.converged else None, Refit.SEPARATED, separated
+                stiffer,
+                solver if l2.all() and solver.optimum.converged else None,
+                Refit.SEPARATED,
+                separated,
             )
     if not solver.optimum.converged:
         return Polished(stiffer, None, Refit.ILL_CONDITIONED)

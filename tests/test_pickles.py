@@ -1,0 +1,86 @@
+"""Fitted estimators that an earlier release stored still open, whole.
+
+Run this module to store the current format under the installed scikit-learn.
+"""
+
+import io
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn
+from numpy.testing import assert_allclose
+
+import skreplica
+from skreplica.estimators._state import FORMAT
+from tests.simulate import WRAPPERS, draw, fit, predictions
+
+pytestmark = pytest.mark.filterwarnings("ignore::skreplica.ReplicaWarning")
+FOLDER = Path(__file__).parent / "pickles"
+SCIKIT_LEARN = "scikit-learn-" + ".".join(sklearn.__version__.split(".")[:2])
+
+
+def outputs(model, X):
+    """Everything that a fitted model can report without its training data."""
+    table = model.summary().drop(columns="note").to_numpy()
+    return [
+        table,
+        predictions(model, X),
+        predictions(model.estimator_, X),
+        model.predict_interval(X),
+        model.covariance_[0],
+        model.wald_test([0, 1]).statistic,
+        model.order_parameters_.tau,
+    ]
+
+
+def examples():
+    for family in WRAPPERS:
+        for n, p, options in [(60, 12, {}), (16, 20, {}), (60, 4, {"covariance": np.eye(4)})]:
+            X, y, *_ = draw(family, n, p, design="pairs", seed=1)
+            model = fit(family, X, y, 1, **options)
+            yield model, X[:2], outputs(model, X[:2])
+
+
+class PlainOnly(pickle.Unpickler):
+    """Refuses every class but numpy's, the bases' and the public ones."""
+
+    def find_class(self, module, name):
+        found = super().find_class(module, name)
+        assert module.startswith(("numpy", "sklearn")) or getattr(skreplica, name, None) is found, (
+            name
+        )
+        return found
+
+
+def test_round_trip_keeps_everything_and_the_state_is_plain():
+    for model, X, expected in examples():
+        loaded = PlainOnly(io.BytesIO(pickle.dumps(model))).load()
+        pd.testing.assert_frame_equal(loaded.summary(), model.summary())
+        for found, value in zip(outputs(loaded, X), expected, strict=True):
+            assert_allclose(found, value, rtol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.pkl")), ids=lambda path: path.stem)
+def test_stored_estimators_give_their_stored_results(path):
+    if not path.stem.endswith(SCIKIT_LEARN):
+        pytest.skip("Pickles are promised under the same scikit-learn only.")
+    for model, X, expected in pickle.loads(path.read_bytes()):
+        for found, value in zip(outputs(model, X), expected, strict=True):
+            assert_allclose(found, value, rtol=1e-7, atol=1e-12)
+
+
+def test_a_newer_format_is_refused():
+    model = fit("linear", *draw("linear")[:2])
+    model._state["format"] = FORMAT + 1
+    with pytest.raises(ValueError, match="newer skreplica"):
+        pickle.loads(pickle.dumps(model))
+
+
+if __name__ == "__main__":
+    FOLDER.mkdir(exist_ok=True)
+    with (FOLDER / f"format-{FORMAT}-{SCIKIT_LEARN}.pkl").open("xb") as file:
+        pickle.dump(list(examples()), file, protocol=4)
