@@ -49,9 +49,10 @@ class PlainOnly(pickle.Unpickler):
 
     def find_class(self, module, name):
         found = super().find_class(module, name)
-        assert module.startswith(("numpy", "sklearn")) or getattr(skreplica, name, None) is found, (
-            name
-        )
+        assert (
+            module.startswith(("numpy", "sklearn", "_loss"))
+            or getattr(skreplica, name, None) is found
+        ), name
         return found
 
 

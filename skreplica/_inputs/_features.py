@@ -52,6 +52,9 @@ def _convert(estimator: Any, X: Any, **options: Any) -> Array:
                 f"Column {_name(names, index)!r} of X holds dates or durations. Convert it to a "
                 "number in a unit of your choice, such as days."
             )
+    if names is not None and type(X).__module__.startswith("polars"):
+        # Older scikit-learn cannot read the names of a recent polars frame.
+        X = pd.DataFrame(X.to_numpy(), columns=names, copy=False)
     if isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(float), np.nan)
     # scikit-learn's conversion costs as much as a small fit's algebra, so skip it if it is moot.
