@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 def test_peak_memory_and_stored_size(family, shape, stored):
     rng = np.random.default_rng(0)
     X = rng.standard_normal(shape)
+    X[:, 5], X[:, 6] = X[:, 4], 1
     y = outcome(family, X[:, 0], rng)
     tracemalloc.start()
     try:
@@ -25,4 +26,4 @@ def test_peak_memory_and_stored_size(family, shape, stored):
         tracemalloc.stop()
     assert X.nbytes + peak < 5 * X.nbytes
     assert len(pickle.dumps(model)) < stored * X.nbytes
-    assert model.pvalues_.argmin() == 0
+    assert np.nanargmin(model.pvalues_) == 0

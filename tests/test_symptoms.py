@@ -51,6 +51,12 @@ def test_dense_correlations_in_wide_data():
         fit("linear", X, X[:, 0] + rng.standard_normal(100), 10)
 
 
+def test_neighbours_too_costly_to_search(monkeypatch):
+    monkeypatch.setattr("skreplica.correction._precision._BUDGET", 0)
+    with pytest.warns(OutsideTheoryWarning, match="may leak"):
+        fit("linear", *draw("linear", 60, 1000, design="pairs")[:2], 10)
+
+
 def test_undetermined_signal_strength():
     X, y, *_ = draw("linear", 40, 2000)
     assert WRAPPERS["linear"]().fit(X, y).summary()["note"].str.contains("poorly determined").all()

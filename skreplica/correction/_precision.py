@@ -17,7 +17,7 @@ _MAX_NEIGHBOURS = 12
 _N_PROBES = 128
 # The search for neighbours takes rank * p^2 multiplications a round.
 _ALWAYS_AFFORDABLE = 2e9
-_AFFORDABLE = 2e11
+_BUDGET = 2e11
 
 
 class Precision(NamedTuple):
@@ -26,7 +26,7 @@ class Precision(NamedTuple):
     n_factors: int
     neighbours: Array  #: (p, k): the columns that each column's residual mixes, itself first.
     weights: Array  #: (p, k): their weights; all 0 for a column that its neighbours fit exactly.
-    leak: float  #: The residuals' squared correlation with other columns, over that of noise.
+    is_doubtful: bool  #: Whether the structure leaves correlations unexplained.
 
 
 class _Regressions(NamedTuple):
@@ -48,14 +48,16 @@ def estimate_precision(design: Design) -> Precision:
     ranks = np.linspace(0, p - 1, min(p, _N_PROBES)).round().astype(int)
     probes = np.argsort(np.abs(factor[0]))[ranks]
     cost = len(factor) * p**2
-    rounds = int(min(_MAX_NEIGHBOURS, design.dimension // 8)) if cost <= _AFFORDABLE else 0
+    wanted = int(min(_MAX_NEIGHBOURS, design.dimension // 8))
+    rounds = min(wanted, int(_BUDGET // cost))
     candidates = []
     for n_factors in sorted({0, _count_factors(design)}):
-        for limit in sorted({0 if cost > _ALWAYS_AFFORDABLE else rounds, rounds}):
+        for limit in sorted({0 if cost > _ALWAYS_AFFORDABLE else rounds, rounds, wanted}):
             fits = _regress(design, n_factors, probes, limit)
             error = _prediction_error(design, n_factors, probes, fits)
             candidates.append((error + 0.01 * (limit > 0), n_factors, limit))
-    _, n_factors, limit = min(candidates)
+    error, n_factors, limit = min(entry for entry in candidates if entry[2] <= rounds)
+    is_cut_short = error > min(candidates)[0] + 0.1
     neighbours, weights, leftover = _regress(design, n_factors, np.arange(p), limit)
     # Dividing by the residual's covariance with its own column makes each estimate unbiased
     # for its own coefficient. The share in the components is left to the base fit.
@@ -64,8 +66,9 @@ def estimate_precision(design: Design) -> Precision:
         ~exact * design.n * (1 - _loading_share(design, n_factors)) / np.where(exact, 1, leftover)
     )
     weights = weights * scale[:, None]
+    leak = _leak(design, n_factors, probes, neighbours, weights)
     return Precision(
-        n_factors, neighbours, weights, _leak(design, n_factors, probes, neighbours, weights)
+        n_factors, neighbours, weights, is_cut_short or leak > 1.25 or n_factors > design.n / 10
     )
 
 
@@ -139,6 +142,8 @@ def _forward_selection(design: Design, factor: Array, lengths: Array, out: _Regr
         coordinates = np.einsum("mik,mi->mk", basis, factor.T[own[live]])
         out.weights[live, 1 : k + 1] = -np.linalg.solve(triangle, coordinates[..., None])[..., 0]
         out.leftover[live] -= coordinates[:, -1] ** 2
+        if k == out.neighbours.shape[1] - 1:
+            return
         shared = np.ascontiguousarray(basis[:, :, -1]) @ factor
         product -= shared * coordinates[:, -1:]
         room -= shared**2
@@ -147,7 +152,7 @@ def _forward_selection(design: Design, factor: Array, lengths: Array, out: _Regr
 def _leak(
     design: Design, n_factors: int, probes: Array, neighbours: Array, weights: Array
 ) -> float:
-    """Measure how far the probes' residuals are from being unrelated to the other columns."""
+    """Return the probes' residuals' squared correlation with other columns, over chance's."""
     factor = design.factor[n_factors:]
     residuals = np.einsum("mk,mki->mi", weights[probes], factor.T[neighbours[probes]])
     squares = residuals**2

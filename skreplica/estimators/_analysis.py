@@ -133,10 +133,14 @@ def analyse(
         )
     kept, fold = find_dependence(design, row_labels.max() + 1)
     # A penalty shares an effect among dependent columns. With none, the later ones must go.
-    in_fit = (l2 + l1)[varying] > 0
+    # They also go from a very wide ridge fit, where they matter little and would double memory.
+    in_fit = (l2 + l1 if design.p < 5 * design.n else l1)[varying] > 0
     in_fit[kept] = True
-    columns, design = varying[in_fit], design.select(np.flatnonzero(in_fit))
-    del matrix
+    columns = varying[in_fit]
+    if not in_fit.all():
+        del design
+        matrix = matrix.compress(in_fit, axis=1)
+        design = Design.of(matrix, counts, family.fit_intercept)
     dependence = Dependence(np.searchsorted(columns, varying[kept]), None)
     if fold is not None and len(kept) < len(columns):
         dependence = dependence._replace(fold=fold[:, np.flatnonzero(in_fit)])

@@ -175,7 +175,7 @@ def _wide(analysis: Analysis) -> Iterator[Finding]:
     precision = correction.precision
     if precision is None or correction.design.n < 30:
         return
-    if precision.leak > 1.25 or precision.n_factors > 0.1 * correction.design.n:
+    if precision.is_doubtful:
         yield Finding(
             "correlations too dense for this n: effects may leak between columns",
             "p is above 0.8 n, and neither a few factors nor a few neighbours explain the "
