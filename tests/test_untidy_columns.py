@@ -89,6 +89,8 @@ def test_dependent_column_with_no_penalty_is_the_reference(family, kind):
     reduced = fit(family, X[:, :-1], y)
     assert_same_fit(model, reduced, slice(0, -1))
     assert_allclose(predictions(model, X), predictions(reduced, X[:, :-1]), atol=1e-6)
+    if kind == "rescaled":
+        assert_allclose(model.covariance_[-1], -1.8 * model.covariance_[1])
     row = model.summary().iloc[-1]
     assert row["coef"] == 0
     assert np.isnan(row["se"])

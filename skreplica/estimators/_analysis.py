@@ -38,6 +38,8 @@ class Analysis(NamedTuple):
     scale: Array
     varying: Array  #: The user's columns that are not constant.
     columns: Array  #: The user's columns that are in the fit.
+    #: The varying columns that are not, as (column, source column, standardised weight) arrays.
+    aliases: tuple[Array, Array, Array]
     row_labels: Array  #: Equal for rows with equal covariates.
     is_penalised: bool
     polished: Polished
@@ -141,6 +143,10 @@ def analyse(
         del design
         matrix = matrix.compress(in_fit, axis=1)
         design = Design.of(matrix, counts, family.fit_intercept)
+    aliases = np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
+    if fold is not None:
+        terms = fold[:, np.flatnonzero(~in_fit)].tocoo()
+        aliases = varying[~in_fit][terms.col], varying[kept][terms.row], terms.data
     dependence = Dependence(np.searchsorted(columns, varying[kept]), None)
     if fold is not None and len(kept) < len(columns):
         dependence = dependence._replace(fold=fold[:, np.flatnonzero(in_fit)])
@@ -166,6 +172,15 @@ def analyse(
     correction = Correction(design, dependence, polished.used.fit, moments, shift)
     is_penalised = bool((l2 + l1)[varying].any())
     analysis = Analysis(
-        sample, centre, scale, varying, columns, row_labels, is_penalised, polished, correction
+        sample,
+        centre,
+        scale,
+        varying,
+        columns,
+        aliases,
+        row_labels,
+        is_penalised,
+        polished,
+        correction,
     )
     return analysis, given

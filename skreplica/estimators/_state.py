@@ -6,6 +6,7 @@ Pickles outlive releases. Add a key only with a new `FORMAT` and a migration in 
 from typing import Any, TypedDict
 
 import numpy as np
+from scipy import sparse
 from scipy.special import chdtri
 
 from skreplica._arrays import Array, blocks, require_memory
@@ -25,6 +26,7 @@ class State(TypedDict):
     centre: Array
     scale: Array
     columns: Array  #: The user's columns that are in the fit.
+    aliases: tuple[Array, Array, Array]  #: As in `Analysis`.
     independent: Array  #: Those that have a debiased coefficient.
     #: The principal axes of the standardised columns, and their squared lengths.
     factor: Array
@@ -69,6 +71,7 @@ def collect(
         centre=analysis.centre,
         scale=analysis.scale,
         columns=analysis.columns,
+        aliases=analysis.aliases,
         independent=analysis.independent,
         factor=design.factor,
         spectrum=design.spectrum,
@@ -112,13 +115,16 @@ def user_covariance(analysis: Analysis, standardised: Array | None) -> Array | N
     """Convert a covariance of the fit's columns to one of all columns in the user's units."""
     if standardised is None:
         return None
-    return _widen(standardised, analysis.columns, analysis.scale)
+    return _widen(standardised, analysis.columns, analysis.aliases, analysis.scale)
 
 
-def _widen(matrix: Array, columns: Array, scale: Array) -> Array:
-    full = np.zeros((len(scale), len(scale)))
-    full[np.ix_(columns, columns)] = matrix * np.outer(scale[columns], scale[columns])
-    return full
+def _widen(matrix: Array, columns: Array, aliases: tuple[Array, ...], scale: Array) -> Array:
+    """Write each of the user's columns in terms of the fit's, and transform `matrix` to match."""
+    target, source = np.append(columns, aliases[0]), np.append(columns, aliases[1])
+    weights = np.append(np.ones(len(columns)), aliases[2]) * scale[target]
+    where = target, np.searchsorted(columns, source)
+    expansion = sparse.csr_array((weights, where), shape=(len(scale), len(columns)))
+    return expansion @ (expansion @ matrix).T
 
 
 def covariance_matrix(state: State) -> Array:
@@ -133,7 +139,7 @@ def covariance_matrix(state: State) -> Array:
     variances = matrix.diagonal().copy()
     matrix *= 1 - state["shrinkage"]
     np.fill_diagonal(matrix, variances)
-    return _widen(matrix, state["columns"], state["scale"])
+    return _widen(matrix, state["columns"], state["aliases"], state["scale"])
 
 
 def standardised(state: State, X: Array, columns: Array) -> Array:
