@@ -14,6 +14,7 @@ from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV
 from sksurv.linear_model import CoxPHSurvivalAnalysis
+from sksurv.metrics import brier_score
 
 import skreplica
 from benchmarks.data import partial_loss, simulated, subsampled
@@ -26,6 +27,7 @@ class Fit(NamedTuple):
     for_predicting: np.ndarray
     limits: np.ndarray | None
     probability: object = None
+    survival: object = None
 
 
 def corrected(wrapper):
@@ -36,6 +38,7 @@ def corrected(wrapper):
             model.mse_coef_,
             model.conf_int(),
             getattr(model, "predict_proba", None),
+            getattr(model, "predict_survival_function", None),
         )
 
     return fit
@@ -104,8 +107,20 @@ CASES = {
 }
 
 
+def brier(fit, sample):
+    """Return the mean Brier score at three times; plain fits get Breslow's baseline hazard."""
+    y, times = sample.y, np.quantile(sample.y["time"][sample.y["event"]], [0.25, 0.5, 0.75])
+    if fit.survival is None:
+        coef, deaths = fit.for_predicting, y["time"][y["event"]]
+        jumps = 1 / ((y["time"] >= deaths[:, None]) @ np.exp(sample.X @ coef))
+        curves = np.exp(-np.outer(np.exp(sample.X_test @ coef), (deaths <= times[:, None]) @ jumps))
+    else:
+        curves = np.array([curve(times) for curve in fit.survival(sample.X_test)])
+    return brier_score(np.concatenate([y, sample.y_test]), sample.y_test, curves, times)[1].mean()
+
+
 def measure(method, sample):
-    """Return slope, coverage, error, held-out loss and seconds; None if the method fails."""
+    """Return slope, coverage, error, loss, Brier score and seconds; None if the fit fails."""
     start = time.perf_counter()
     try:
         fit = method(sample.X, sample.y)
@@ -114,13 +129,15 @@ def measure(method, sample):
     seconds, coef = time.perf_counter() - start, fit.for_predicting.ravel()
     if fit.probability is None:
         loss = partial_loss(sample.y_test, sample.X_test @ coef)
+        losses = loss, brier(fit, sample)
     else:
-        loss = log_loss(sample.y_test, fit.probability(sample.X_test))
+        chance = fit.probability(sample.X_test).reshape(len(sample.y_test), -1)[:, -1]
+        losses = log_loss(sample.y_test, chance), np.mean((sample.y_test - chance) ** 2)
     if sample.coef is None:
-        return np.nan, np.nan, np.nan, loss, seconds
+        return np.nan, np.nan, np.nan, *losses, seconds
     coverage = np.nan if fit.limits is None else np.nanmean(sample.covered(fit.limits))
     error = np.sum((coef - sample.coef) ** 2) / np.sum(sample.coef**2)
-    return sample.slope(fit.for_reading), coverage, error, loss, seconds
+    return sample.slope(fit.for_reading), coverage, error, *losses, seconds
 
 
 def compare(case):
@@ -130,7 +147,7 @@ def compare(case):
     for name, method in methods.items():
         results = [result for sample in samples if (result := measure(method, sample))]
         values = pd.DataFrame(
-            results, columns=["slope", "coverage", "error", "loss", "seconds"], dtype=float
+            results, columns=["slope", "coverage", "error", "loss", "brier", "seconds"], dtype=float
         )
         rows[name] = {
             **values.median(),

@@ -13,6 +13,7 @@ COLUMNS = {
     "coverage": ("Coverage", ".3f"),
     "error": ("Error", ".3g"),
     "loss": ("Held-out loss", ".3f"),
+    "brier": ("Brier", ".3f"),
     "seconds": ("Seconds", ".2g"),
     "failed": ("Failed", ".0f"),
 }
@@ -34,6 +35,7 @@ def defeats(case, results):
         "coverage": ((results["coverage"] - 0.95).abs(), 0.01),
         "error": (np.log(results["error"]), 0.05),
         "held-out loss": (results["loss"], 0.002),
+        "Brier score": (results["brier"], 0.001),
         "time": (np.log(results["seconds"]), 0.1),
     }
     lost = [

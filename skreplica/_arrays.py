@@ -23,11 +23,14 @@ def blocks(length: int, width: int, at_least: int = 0) -> Iterator[slice]:
 
 def weighted_gram(X: Array, weights: Array) -> Array:
     """Return ``X' diag(weights) X`` for non-negative weights, without copying X whole."""
-    gram, root = np.zeros((X.shape[1], X.shape[1])), np.sqrt(weights)
+    gram: Any = 0.0
+    root = np.sqrt(weights)
     # Each block also costs a pass over the result, so it should be far taller than wide.
     for part in blocks(len(X), X.shape[1], at_least=8 * X.shape[1]):
         scaled = X[part] * root[part, None]
-        gram += scaled.T @ scaled
+        product = scaled.T @ scaled
+        product += gram
+        gram = product
     return gram
 
 

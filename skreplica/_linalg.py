@@ -21,14 +21,19 @@ def strict_cholesky(matrix: Array, tolerance: float = 0.0) -> Array | None:
     return factor if (factor.diagonal() ** 2 > tolerance * matrix.diagonal()).all() else None
 
 
-def cholesky(matrix: Array) -> Array:
-    """Return a lower factor, damping the directions that have no curvature."""
-    diagonal, damped = np.abs(matrix.diagonal()), matrix.copy()
-    floor = np.maximum(diagonal, 1e-3 * diagonal.min() + 1e-100)
-    for exponent in range(-13, 100, 3):
-        np.fill_diagonal(damped, matrix.diagonal() + 10.0**exponent * floor)
-        if (factor := strict_cholesky(damped)) is not None:
-            return factor
+def cholesky(matrix: Array, ridge: Array | float = 0.0) -> Array:
+    """Return a lower factor of ``matrix + diag(ridge)``, damping directions with no curvature."""
+    original = matrix.diagonal().copy()
+    diagonal = original + ridge
+    floor = np.maximum(abs(diagonal), 1e-3 * abs(diagonal).min() + 1e-100)
+    try:
+        for exponent in range(-13, 100, 3):
+            # Borrowing the diagonal spares a copy, which for square X is as large as X.
+            np.fill_diagonal(matrix, diagonal + 10.0**exponent * floor)
+            if (factor := strict_cholesky(matrix)) is not None:
+                return factor
+    finally:
+        np.fill_diagonal(matrix, original)
     raise np.linalg.LinAlgError("The Hessian of the loss is not finite.")
 
 
@@ -38,17 +43,17 @@ def cholesky_solve(factor: Array, vector: Array) -> Array:
     return lapack.dtrtrs(factor.T, half)[0]
 
 
-def triangular_inverse(factor: Array) -> Array:
-    """Invert a lower triangular matrix, by halves."""
+def invert_triangle(factor: Array) -> Array:
+    """Invert a lower triangular matrix in place, by halves, and return it."""
     if len(factor) <= _SINGLE_THREADED:
-        return lapack.dtrtri(factor, lower=True)[0]
-    half, inverse = len(factor) // 2, np.zeros_like(factor)
-    top = inverse[:half, :half] = triangular_inverse(factor[:half, :half])
-    bottom = inverse[half:, half:] = triangular_inverse(factor[half:, half:])
-    inverse[half:, :half] = -bottom @ factor[half:, :half] @ top
-    return inverse
+        factor[:] = lapack.dtrtri(factor, lower=True)[0]
+        return factor
+    half = len(factor) // 2
+    top, bottom = invert_triangle(factor[:half, :half]), invert_triangle(factor[half:, half:])
+    factor[half:, :half] = -(bottom @ factor[half:, :half]) @ top
+    return factor
 
 
-def inverse_root(matrix: Array) -> Array:
-    """Return R with ``R'R`` the inverse of a positive definite matrix."""
-    return triangular_inverse(cholesky(matrix)) if len(matrix) else matrix
+def inverse_root(matrix: Array, ridge: Array | float = 0.0) -> Array:
+    """Return R with ``R'R`` the inverse of ``matrix + diag(ridge)``."""
+    return invert_triangle(cholesky(matrix, ridge)) if len(matrix) else matrix

@@ -177,7 +177,7 @@ def _classical_errors(analysis: Analysis) -> Array:
     problem, point, fit = solver.problem, solver.optimum.point, solver.fit
     errors = np.full(len(analysis.scale), np.nan)
     if analysis.correction.independent.is_tall and not fit.is_sparse:
-        root = inverse_root(problem.information(point, problem.X) + np.diag(problem.l2))
+        root = inverse_root(problem.information(point, problem.X), problem.l2)
         errors[analysis.columns] = np.linalg.norm(root, axis=0)
     if problem.family.is_least_squares:
         errors *= np.sqrt(analysis.correction.cavity.score_energy / (len(problem.X) - fit.df))

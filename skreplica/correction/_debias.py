@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skreplica._arrays import Array, blocks
-from skreplica._linalg import strict_cholesky, triangular_inverse
+from skreplica._linalg import invert_triangle, strict_cholesky
 from skreplica.correction._cavity import Cavity, solve_tau
 from skreplica.correction._design import Design
 from skreplica.correction._precision import Precision, mixing_matrix
@@ -85,4 +85,4 @@ def covariance_root(covariance: Array) -> Array:
             "The covariance is singular or not positive definite, so it has no inverse. Use "
             "covariance='auto', or a shrinkage estimator such as sklearn.covariance.LedoitWolf()."
         )
-    return triangular_inverse(factor)
+    return invert_triangle(factor)

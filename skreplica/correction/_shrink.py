@@ -66,7 +66,9 @@ def base_share(
     instead, it is too timid, and the base predicts better. `rough` is our held-out predictor.
     """
     family, counts = fit.family, design.counts
-    held_out = fit.held_out() if design.p > TALL_RATIO * design.n else cavity.predictor
+    # Each row's own leverage costs n^3, and matters only when the rows are few.
+    is_few = design.n < min(500, design.p / TALL_RATIO)
+    held_out = fit.held_out() if is_few else cavity.predictor
     base = counts @ family.deviance(fit.y, counts, held_out, base_nuisance, 0.0)
     corrected = counts @ family.deviance(fit.y, counts, rough, ours.nuisance, ours.error_sd)
     if not 0 <= base < _BASE_STARTS * corrected:

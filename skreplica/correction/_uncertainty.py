@@ -66,7 +66,7 @@ def standard_errors(uncertainty: Uncertainty) -> Array:
     """Return the standard error of each coefficient."""
     coef = uncertainty["coef"]
     columns, noise = np.arange(len(coef)), np.zeros(len(coef))
-    for part in blocks(len(coef), len(uncertainty["rows"]) // 8):
+    for part in blocks(len(coef), len(uncertainty["rows"])):
         noise[part] = (column_roots(uncertainty, columns[part]) ** 2).sum(axis=1)
     return _with_scale(uncertainty, noise, coef)
 

@@ -179,6 +179,6 @@ def _wide(analysis: Analysis) -> Iterator[Finding]:
         yield Finding(
             "correlations too dense for this n: effects may leak between columns",
             "p is above 0.8 n, and neither a few factors nor a few neighbours explain the "
-            "correlations. Debiased effects may leak into correlated columns; predictions are not "
-            "affected. Pass a known covariance, or use fewer columns.",
+            "correlations. Debiased effects may leak into correlated columns, and signal_sd_ may "
+            "be off. Pass a known covariance, or use fewer columns.",
         )

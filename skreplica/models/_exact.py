@@ -46,7 +46,7 @@ class Solver:
         problem, start = replace(self.problem, l2=l2, l1=np.zeros_like(l2)), None
         if optimum.basis is problem.X:
             point = problem.at(optimum.point.coef, optimum.point.nuisance)
-            factor = cholesky(optimum.information + np.diag(l2))
+            factor = cholesky(optimum.information, l2)
             start = chord_steps(problem, point, factor, 0.01, 0.7).coef
         return replace(self, problem=problem, start=start, intercept=None, tol=0.03)
 
@@ -73,7 +73,7 @@ class Solver:
     def fit(self) -> ExactFit:
         problem, optimum, counts = self.problem, self.optimum, self.design.counts
         point, class_weights = optimum.point, self.class_weights
-        root = inverse_root(optimum.information + np.diag(optimum.l2))
+        root = inverse_root(optimum.information, optimum.l2)
         has_level = self.design.centred and self.intercept is None
         if optimum.l2.all():
             df = float(has_level + len(root) - np.einsum("ij,ij->j", root, root) @ optimum.l2)

@@ -71,7 +71,9 @@ def minimise(
         return _descend(problem, start, max_iter, tol)
     kernel = KernelBasis(problem.X, problem.l2)
     small = replace(problem, X=kernel.matrix, l2=kernel.l2, l1=np.zeros_like(kernel.l2))
-    found = _descend(small, None, max_iter, tol)
+    # With a free direction for every row there is no optimum, and more steps only run further.
+    is_saturated = np.count_nonzero(kernel.l2 == 0) >= len(problem.X) - 1
+    found = _descend(small, None, min(max_iter, 8) if is_saturated else max_iter, tol)
     return found._replace(point=found.point._replace(coef=kernel.expand(found.point.coef)))
 
 
@@ -117,7 +119,7 @@ def _newton(problem: Problem, point: Point, max_iter: int, tol: float) -> Optimu
     fast_enough, n_iter = min(2e-4 * problem.X.shape[1], 0.05), 0
     while True:
         information = problem.information(point, problem.X)
-        factor = cholesky(information + np.diag(problem.l2))
+        factor = cholesky(information, problem.l2)
         size = _relative_move(point, problem.X @ cholesky_solve(factor, problem.descent(point)))
         moved = point
         if size > tol and n_iter < max_iter:
@@ -127,6 +129,7 @@ def _newton(problem: Problem, point: Point, max_iter: int, tol: float) -> Optimu
             converged = size <= (max(tol, 1e-6) if n_iter < max_iter else tol)
             return Optimum(point, problem.X, information, problem.l2, n_iter, converged)
         point, n_iter = moved, n_iter + 1
+        del information, factor
 
 
 def chord_steps(problem: Problem, point: Point, factor: Array, tol: float, rate: float) -> Point:
