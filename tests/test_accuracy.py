@@ -108,7 +108,7 @@ def test_baseline_hazard_and_signal_are_recovered(rate, censored, times):
 
 
 def test_strong_coefficients_cover():
-    """Without the inflation's error in the standard errors, this covers 0.87."""
+    """Without the inflation's error in the standard errors, this covers 0.885."""
     fits = study("logistic", 150, 15, 400, 200, n_effects=4, signal_sd=2.5)
     assert np.mean([data.covered(model)[data.coef != 0] for data, model in fits]) >= 0.92
 
