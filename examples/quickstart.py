@@ -59,7 +59,7 @@ def real_data(wrapper, X, y, n, scores):
         results.append(
             pd.DataFrame({name: scores(model, rest, y[test]) for name, model in models.items()})
         )
-    table = wrapper.summary(feature_names=X.columns).nsmallest(5, "p_value")
+    table = wrapper.summary(feature_names=X.columns).loc[X.columns].nsmallest(5, "p_value")
     print(f"The clearest effects in one sample of {n} rows, with p = {X.shape[1]}:")
     print(table[["raw_coef", "coef", "ci_lower", "ci_upper", "p_value"]].round(3).to_string())
     for note in sorted(set(table["note"]) - {""}):

@@ -1,5 +1,7 @@
 """The simulation check and the displays."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -76,6 +78,20 @@ def test_bootstrap_moves_towards_the_truth_where_the_theory_is_weak():
         )
     theory, bootstrap = np.abs(np.mean(gains, axis=0) - 1)
     assert bootstrap < theory - 0.05
+
+
+def test_check_treats_weights_as_repeated_rows(family):
+    X, y, *_ = draw(family)
+    weights = np.where(X[:, 0] > 1, 2, 1)
+    options = {"n_simulations": 10, "random_state": 0}
+    weighted = simulation_check(
+        fit(family, X, y, 1, weights), X, y, sample_weight=weights, **options
+    )
+    X, y = X.repeat(weights, axis=0), y.repeat(weights)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", OutsideTheoryWarning)  # The rows are duplicated.
+        repeated = simulation_check(fit(family, X, y, 1), X, y, **options)
+    assert_allclose(weighted.summary, repeated.summary, atol=1e-3)
 
 
 def test_check_reports_simulations_that_could_not_be_fitted():

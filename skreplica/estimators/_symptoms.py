@@ -50,6 +50,25 @@ def examine(analysis: Analysis, names: Array, correction: str) -> Iterator[Findi
         yield from _wide(analysis)
 
 
+def examine_frozen(analysis: Analysis, raw_coef: Array) -> Iterator[Finding]:
+    """Yield a finding if a frozen base's coefficients do not belong to these data."""
+    own = analysis.polished.own
+    if own is None or len(analysis.columns) < len(analysis.varying):
+        return
+    problem, best = own.problem, own.optimum.point
+    with np.errstate(all="ignore"):
+        frozen = problem.at((raw_coef * analysis.scale)[analysis.columns], best.nuisance)
+    cavity = analysis.correction.cavity
+    # Coefficients from other rows lose about df * F / g here; a loose tolerance far less.
+    limit = 0.1 * analysis.correction.fit.df * cavity.score_energy / cavity.stiffness
+    if not frozen.objective - best.objective <= limit + 1e-9 * abs(best.objective):
+        yield Finding(
+            "raw_coef is not the optimum for these data",
+            "The frozen estimator is far from its optimum on these data: it was fitted on "
+            "other rows, or stopped early. The corrected values come from these data alone.",
+        )
+
+
 def _columns(analysis: Analysis, names: Array, quiet: bool) -> Iterator[Finding]:
     if len(analysis.varying) < len(names):
         yield Finding("constant", columns=np.setdiff1d(np.arange(len(names)), analysis.varying))

@@ -24,7 +24,7 @@ from skreplica.estimators._analysis import Analysis, Sample, analyse, check_cova
 from skreplica.estimators._base_fit import fit_base, raw_coefficients
 from skreplica.estimators._objective import check_supported, read_objective, unfreeze
 from skreplica.estimators._pvalues import two_sided
-from skreplica.estimators._symptoms import Finding, examine, unidentified_columns
+from skreplica.estimators._symptoms import Finding, examine, examine_frozen, unidentified_columns
 
 
 class Wrapper(MetaEstimatorMixin, BaseEstimator):
@@ -125,7 +125,7 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         analysis, given = self._analyse(sample, covariance)
         findings = [*examine(analysis, self._names(), self.correction), *self._examine(analysis)]
         if isinstance(base, FrozenEstimator):
-            findings.extend(self._examine_frozen(analysis))
+            findings.extend(examine_frozen(analysis, self.raw_coef_.ravel()))
         known = (
             covariance
             if isinstance(covariance, np.ndarray)
@@ -162,25 +162,6 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
                 "pipeline, pass pipeline[:-1].transform(X)."
             )
         return self._analyse(sample, self._state["covariance"])[0]
-
-    def _examine_frozen(self, analysis: Analysis) -> Iterator[Finding]:
-        own = analysis.polished.own
-        if own is None or len(analysis.columns) < len(analysis.varying):
-            return
-        problem, best = own.problem, own.optimum.point
-        with np.errstate(all="ignore"):
-            frozen = problem.at(
-                (self.raw_coef_.ravel() * analysis.scale)[analysis.columns], best.nuisance
-            )
-        cavity = analysis.correction.cavity
-        # Coefficients from other rows lose about df * F / g here; a loose tolerance far less.
-        limit = 0.1 * analysis.correction.fit.df * cavity.score_energy / cavity.stiffness
-        if not frozen.objective - best.objective <= limit + 1e-9 * abs(best.objective):
-            yield Finding(
-                "raw_coef is not the optimum for these data",
-                "The frozen estimator is far from its optimum on these data: it was fitted on "
-                "other rows, or stopped early. The corrected values come from these data alone.",
-            )
 
     def _store(self, analysis: Analysis, y: Any) -> None:
         correction, shape = analysis.correction, self.raw_coef_.shape

@@ -180,7 +180,8 @@ class Cox(LogLinear, Family):
         hazard = np.concatenate([[0], np.cumsum(y.by_time(np.exp(nuisance)))])
         needed = rng.exponential(size=len(eta)) * capped_exp(-eta)
         failure = np.interp(needed, hazard, knots, right=np.inf)
-        times, followed = kaplan_meier_estimator(y.event, y.time, reverse=True)
+        rows = np.repeat(np.arange(len(y.time)), np.round(y.weights).astype(np.intp))
+        times, followed = kaplan_meier_estimator(y.event[rows], y.time[rows], reverse=True)
         index = np.searchsorted(-followed, -rng.random(len(eta)))
         censoring = times[np.minimum(index, len(times) - 1)]
         drawn = np.empty(len(eta), SURVIVAL_DTYPE)
