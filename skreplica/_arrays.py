@@ -23,6 +23,8 @@ def blocks(length: int, width: int, at_least: int = 0) -> Iterator[slice]:
 
 def weighted_gram(X: Array, weights: Array) -> Array:
     """Return ``X' diag(weights) X`` for non-negative weights, without copying X whole."""
+    if X.flags.c_contiguous and (weights == 1).all():
+        return X.T @ X
     gram: Any = 0.0
     root = np.sqrt(weights)
     # Each block also costs a pass over the result, so it should be far taller than wide.

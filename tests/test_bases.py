@@ -118,6 +118,13 @@ def test_a_base_that_stopped_early_gives_the_same_correction(name, estimator):
     assert_same_fit(early, WRAPPERS[name](estimator).fit(X, y))
 
 
+@pytest.mark.parametrize("lam", [0, 1])
+def test_many_columns_reach_the_same_optimum_from_a_rough_and_an_exact_base(lam):
+    X, y, *_ = draw("logistic", 1000, 200, design="ar")
+    exact = base("logistic", lam, 1000).set_params(solver="newton-cholesky", tol=1e-12)
+    assert_same_fit(fit("logistic", X, y, lam), WRAPPERS["logistic"](exact).fit(X, y), rtol=1e-7)
+
+
 def test_frozen_base(family):
     X, y, *_ = draw(family, 300, 20)
     frozen = FrozenEstimator(base(family, 2, 150).fit(X[:150], y[:150]))

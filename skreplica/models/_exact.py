@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skreplica._arrays import Array
-from skreplica._linalg import cholesky, inverse_root
+from skreplica._linalg import cholesky, inverse_root, invert_triangle
 from skreplica.correction._design import Design
 from skreplica.correction._fit import ExactFit
 from skreplica.models._leave_one_out import leave_one_out
@@ -50,11 +50,31 @@ class Solver:
             start = chord_steps(problem, point, factor, 0.01, 0.7).coef
         return replace(self, problem=problem, start=start, intercept=None, tol=0.03)
 
+    def _warm_start(self) -> Array | None:
+        """Refine a start that is already close with a single-precision Hessian, at half the cost.
+
+        Only the path to the optimum depends on it. Small problems gain nothing.
+        """
+        problem, start = self.problem, self.start
+        n_rows, p = problem.X.shape
+        if start is None or not 200 <= p <= n_rows / 2 or problem.l1.any() or self.tol > 1e-6:
+            return start
+        with np.errstate(all="ignore"):  # A base that diverged fails the comparison.
+            point = problem.at(start, problem.family.start(problem.y, problem.weights))
+            if not 1e-6 < np.abs(problem.descent(point)).max() < 1e-3 * self.design.n:
+                return start
+        root = np.sqrt(problem.weights * point.terms.curvature)[:, None]
+        scaled = np.multiply(problem.X, root, out=np.empty(problem.X.shape, np.float32))
+        fit = problem.y, problem.weights, point.terms, point.nuisance, problem.X
+        coupling = problem.family.coupling(*fit)
+        factor = cholesky(scaled.T @ scaled - coupling.T @ coupling, problem.l2)
+        return chord_steps(problem, point, factor, self.tol / 5, 0.05).coef
+
     @cached_property
     def optimum(self) -> Optimum:
         problem, intercept = self.problem, self.intercept
         if intercept is None:
-            return minimise(problem, self.start, tol=self.tol)
+            return minimise(problem, self._warm_start(), tol=self.tol)
         # A penalised intercept is one more column, of a model that has no free one.
         augmented = replace(
             problem,
@@ -73,7 +93,10 @@ class Solver:
     def fit(self) -> ExactFit:
         problem, optimum, counts = self.problem, self.optimum, self.design.counts
         point, class_weights = optimum.point, self.class_weights
-        root = inverse_root(optimum.information, optimum.l2)
+        if optimum.factor is None:
+            root = inverse_root(optimum.information, optimum.l2)
+        else:
+            root = invert_triangle(optimum.factor)  # In place: nothing else reads the factor.
         has_level = self.design.centred and self.intercept is None
         if optimum.l2.all():
             df = float(has_level + len(root) - np.einsum("ij,ij->j", root, root) @ optimum.l2)

@@ -61,6 +61,7 @@ class Optimum(NamedTuple):
     l2: Array  #: The ridge penalty in that basis.
     n_iter: int
     converged: bool
+    factor: Array | None = None  #: The Cholesky factor of the penalised Hessian, if at hand.
 
 
 def minimise(
@@ -127,7 +128,7 @@ def _newton(problem: Problem, point: Point, max_iter: int, tol: float) -> Optimu
         if moved is point:
             # Rounding can stall the line search just short of `tol`.
             converged = size <= (max(tol, 1e-6) if n_iter < max_iter else tol)
-            return Optimum(point, problem.X, information, problem.l2, n_iter, converged)
+            return Optimum(point, problem.X, information, problem.l2, n_iter, converged, factor)
         point, n_iter = moved, n_iter + 1
         del information, factor
 
