@@ -77,7 +77,7 @@ def simulated(family, n, p, design, signal_sd, n_effects, seed, n_test=1000, war
 
 
 @cache
-def _real(name):
+def real(name):
     """Return standardised columns, the outcome, and the fit to all rows if they are many."""
     if name == "breast cancer":
         X, y = load_breast_cancer(return_X_y=True)
@@ -101,7 +101,7 @@ def _real(name):
 
 
 def subsampled(name, n, seed):
-    X, y, coef = _real(name)
+    X, y, coef = real(name)
     train, test = np.split(np.random.default_rng(seed).permutation(len(X)), [n])
     A = None if coef is None else X.T @ X / len(X)
     return Sample(X[train], y[train], X[test[:1000]], y[test[:1000]], coef, A)

@@ -1,5 +1,6 @@
-"""Fill in docs/limits.md: ``make limits``."""
+"""Fill in docs/limits.md: ``make limits``. Arguments name the tables to redo."""
 
+import sys
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,7 @@ from sklearn.linear_model import LogisticRegression, LogisticRegressionCV, Ridge
 from sklearn.metrics import log_loss
 from sksurv.linear_model import CoxnetSurvivalAnalysis
 
-from benchmarks import calibration, report
+from benchmarks import calibration, columns, report, symptoms
 from benchmarks.calibration import repeat
 from benchmarks.data import outcome, simulated
 from benchmarks.speed import WRAPPERS
@@ -24,25 +25,8 @@ def overdispersed(eta, rng):
     return rng.poisson(np.exp(1 + eta) * rng.exponential(size=len(eta)))
 
 
-def fading(eta, rng):
-    y = outcome("cox", eta, rng)
-    late = y["time"] > np.median(y["time"])
-    y[late] = rng.permutation(y[late])
-    return y
-
-
-def heavy_rows(X, rng):
-    return X * np.exp(0.8 * rng.standard_normal((len(X), 1)) - 0.64)
-
-
 def skewed_columns(X, rng):
     return (np.exp(1.2 * X) - 2.054) / 3.687
-
-
-def oversampled(*setting):
-    sample = simulated(*setting)
-    rows = np.r_[: len(sample.y), np.flatnonzero(sample.y)]
-    return sample._replace(X=sample.X[rows], y=sample.y[rows])
 
 
 LASSO = LogisticRegression(C=0.1, l1_ratio=1, solver="liblinear")
@@ -92,7 +76,7 @@ WEAK = {
     "Rows of very unequal size, logistic, 400 x 80, signal_sd 4": (
         "logistic",
         None,
-        partial(simulated, "logistic", 400, 80, 0, 4, 20, warp=heavy_rows),
+        partial(simulated, "logistic", 400, 80, 0, 4, 20, warp=partial(symptoms.uneven_rows, 0.8)),
     ),
     "Very skewed columns, logistic, 200 x 60, signal_sd 4": (
         "logistic",
@@ -127,7 +111,7 @@ WEAK = {
     "Positives duplicated, logistic, 400 x 80": (
         "logistic",
         None,
-        partial(oversampled, "logistic", 400, 80, 0.5, 1.5, 10),
+        partial(symptoms.oversampled, 1, "logistic", 400, 80, 0.5, 1.5, 10),
     ),
 }
 
@@ -136,7 +120,7 @@ def accuracy(family, base, draw, seed):
     sample = draw(seed)
     model = WRAPPERS[family](base).fit(sample.X, sample.y)
     covered = sample.covered(model.conf_int())
-    flagged = model.summary()["note"].ne("").any()
+    flagged = columns.has_note(model.summary()).any()
     slopes = sample.slope(model.raw_coef_), sample.slope(model.debiased_coef_)
     return *slopes, np.nanmean(covered), np.nanmean(covered[sample.coef != 0]), flagged
 
@@ -222,34 +206,18 @@ def prediction_rows():
         yield {"Case": name, **dict(zip(["Base", "Ridge by CV", "skreplica"], losses, strict=True))}
 
 
-def trend_flagged(family, seed):
-    sample = simulated(family, 400, 80, 0.5, 1.5, 10, seed, n_test=0)
-    return (
-        WRAPPERS["cox"]()
-        .fit(sample.X, sample.y)
-        .summary()["note"]
-        .str.contains("proportional")
-        .any()
-    )
-
-
-def main():
-    report.write(PAGE, "machine", report.machine())
-    report.write(PAGE, "levels", report.table(list(calibration.levels())))
-    report.write(PAGE, "leave-one-out", report.table(list(calibration.leave_one_out())))
-    report.write(PAGE, "holds", report.table(list(accuracy_rows(HOLDS, 200))))
-    report.write(PAGE, "wide", report.table(list(wide_rows())))
-    report.write(PAGE, "weak", report.table(list(accuracy_rows(WEAK, 100))))
-    report.write(PAGE, "prediction", report.table(list(prediction_rows())))
-    caught, false = (
-        repeat(partial(trend_flagged, family), 200).mean() for family in (fading, "cox")
-    )
-    text = (
-        f"At 400 x 80, the warning came in {caught:.0%} of data sets whose effects end at the "
-        f"median time, and in {false:.0%} of those with proportional hazards."
-    )
-    report.write(PAGE, "hazards", text)
-
+TABLES = {
+    "levels": calibration.levels,
+    "leave-one-out": calibration.leave_one_out,
+    "holds": partial(accuracy_rows, HOLDS, 200),
+    "columns": columns.rows,
+    "wide": wide_rows,
+    "weak": partial(accuracy_rows, WEAK, 100),
+    "warnings": symptoms.rows,
+    "prediction": prediction_rows,
+}
 
 if __name__ == "__main__":
-    main()
+    report.write(PAGE, "machine", report.machine())
+    for name in sys.argv[1:] or TABLES:
+        report.write(PAGE, name, report.table(list(TABLES[name]())))

@@ -1,8 +1,6 @@
-"""Array types, and the block and memory arithmetic that keeps large fits small."""
+"""Array types, and the block arithmetic that keeps large fits small."""
 
-import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,12 +10,11 @@ Array: TypeAlias = NDArray[Any]
 
 _BLOCK_ENTRIES = 2**18
 _MIN_BLOCK = 256
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
-def blocks(length: int, width: int, at_least: int = 0) -> Iterator[slice]:
+def blocks(length: int, width: int, at_least: int = _MIN_BLOCK) -> Iterator[slice]:
     """Cut ``range(length)`` into slices that hold about 2 MB at `width` floats an item."""
-    size = max(_BLOCK_ENTRIES // max(width, 1), _MIN_BLOCK, at_least)
+    size = max(_BLOCK_ENTRIES // max(width, 1), at_least)
     return (slice(start, start + size) for start in range(0, length, size))
 
 
@@ -34,24 +31,3 @@ def weighted_gram(X: Array, weights: Array) -> Array:
         product += gram
         gram = product
     return gram
-
-
-def _memory_bytes() -> float:
-    try:
-        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, OSError, ValueError):
-        return np.inf  # Windows has no sysconf, and refuses an allocation that does not fit.
-    try:
-        return min(total, float(_CONTAINER_LIMIT.read_text()))
-    except (OSError, ValueError):
-        return total
-
-
-def require_memory(n_floats: float, what: str, advice: str) -> None:
-    """Raise MemoryError, before anything is allocated, if `n_floats` cannot fit."""
-    needed = 8.0 * n_floats
-    if needed > 2**27 and needed > (present := _memory_bytes()):
-        raise MemoryError(
-            f"{what} needs about {needed / 2**30:,.1f} GiB of memory, and this machine has "
-            f"{present / 2**30:,.1f} GiB. {advice}"
-        )

@@ -27,10 +27,10 @@ def cholesky(matrix: Array, ridge: Array | float = 0.0) -> Array:
     diagonal = original + ridge
     floor = np.maximum(abs(diagonal), 1e-3 * abs(diagonal).min() + 1e-100)
     try:
-        for exponent in range(-13, 100, 3):
+        for damping in (0.0, *10.0 ** np.arange(-13, 100, 3)):
             # Borrowing the diagonal spares a copy, which for square X is as large as X.
-            np.fill_diagonal(matrix, diagonal + 10.0**exponent * floor)
-            if (factor := strict_cholesky(matrix)) is not None:
+            np.fill_diagonal(matrix, diagonal + damping * floor)
+            if (factor := strict_cholesky(matrix, 0.0 if damping else 1e-13)) is not None:
                 return factor
     finally:
         np.fill_diagonal(matrix, original)

@@ -1,11 +1,14 @@
 """Can I trust this on my data? Simulate on the same X, and see."""
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.utils import check_random_state
@@ -18,7 +21,7 @@ from skreplica._inputs._weights import repeated_rows
 from skreplica._linalg import inverse_root
 from skreplica.estimators._analysis import Analysis
 from skreplica.estimators._corrected import ReplicaCorrected
-from skreplica.estimators._objective import unfreeze
+from skreplica.estimators._objective import unfreeze, with_chosen_penalty
 from skreplica.estimators._pvalues import critical_value
 from skreplica.exceptions import OutsideTheoryWarning
 
@@ -67,7 +70,8 @@ def simulation_check(
     """Draw outcomes on your own X from the fitted model, refit, and compare with the truth.
 
     The true coefficients point the way of `mse_coef_` and have the size `signal_sd_`. The check
-    tests the theory's assumptions about X; it takes the model of the outcome to be right.
+    tests the theory's assumptions about X; it takes the model of the outcome to be right. A
+    base that tuned its penalty by cross-validation keeps the one that it chose.
 
     Parameters
     ----------
@@ -125,8 +129,14 @@ def simulation_check(
 
     with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore")
-        results = Parallel(n_jobs, return_as="generator" if progress else "list")(tasks())
-        results = list(_progress_bar(results, n_simulations) if progress else results)
+        results, pending = list[Any](), tasks()
+        # Batches, because not every joblib backend can report on single tasks.
+        with Parallel(n_jobs) as parallel, _progress_bar(progress, n_simulations) as bar:
+            size = 4 * effective_n_jobs(n_jobs) if progress else n_simulations
+            while batch := list(islice(pending, size)):
+                results += parallel(batch)
+                if bar is not None:
+                    bar.update(len(batch))
     fits = [result for result in results if not isinstance(result, str)]
     if len(fits) < n_simulations:
         cause = next(result for result in results if isinstance(result, str))
@@ -140,19 +150,21 @@ def simulation_check(
     )
 
 
-def _progress_bar(results: Any, total: int) -> Any:
+def _progress_bar(is_shown: bool, total: int) -> Any:
+    if not is_shown:
+        return nullcontext()
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
         raise ImportError(
             "progress=True needs tqdm: install it, or skreplica's 'progress' extra."
         ) from error
-    return tqdm(results, total=total)
+    return tqdm(total=total)
 
 
 def _unfitted(estimator: Any, seed: int) -> Any:
     """Return a copy that can be refitted reproducibly, even if its base is frozen or random."""
-    base = clone(unfreeze(estimator.estimator_))
+    base = with_chosen_penalty(unfreeze(estimator.estimator_))
     if base.get_params().get("random_state", 0) is None:
         base.set_params(random_state=seed)
     return clone(estimator).set_params(estimator=base)

@@ -3,9 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+import sklearn
+import statsmodels.api as sm
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor, Ridge
 from sksurv.util import Surv
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import skreplica
 
@@ -78,6 +81,31 @@ def base(family, lam, n):
     if family == "poisson":
         return PoissonRegressor(alpha=lam / n, max_iter=1000)
     return skreplica.OrdinalRegression(lam) if family == "ordinal" else skreplica.CoxPH(lam)
+
+
+VERSION = tuple(int(part) for part in sklearn.__version__.split(".")[:2])
+TIGHT = {"tol": 1e-10, "max_iter": 100_000}
+
+
+def logistic(l1_ratio=0.0, **options):
+    """Before 1.8, l1_ratio counts only together with an explicit penalty."""
+    if VERSION < (1, 8) and l1_ratio:
+        options["penalty"] = "l1" if l1_ratio == 1 else "elasticnet"
+    return LogisticRegression(l1_ratio=l1_ratio, random_state=0, **{**TIGHT, **options})
+
+
+def classical(family, X, y):
+    """Return statsmodels' estimates and errors, the intercept first if there is one."""
+    if family == "cox":
+        with np.errstate(all="ignore"):  # Its Newton steps overshoot on rare columns.
+            result = sm.PHReg(y["time"], X, y["event"]).fit(method="bfgs", gtol=1e-6, maxiter=500)
+    elif family == "ordinal":
+        result = OrderedModel(y, X, distr="logit").fit(method="bfgs", gtol=1e-7, disp=False)
+        return result.params[: X.shape[1]], result.bse[: X.shape[1]]
+    else:
+        law = {"logistic": sm.families.Binomial, "poisson": sm.families.Poisson}
+        result = sm.GLM(y, sm.add_constant(X), law.get(family, sm.families.Gaussian)()).fit()
+    return result.params, result.bse
 
 
 def fit(family, X, y, lam=0.0, sample_weight=None, **options):

@@ -13,8 +13,7 @@ from sklearn.linear_model import Lasso, LogisticRegression, LogisticRegressionCV
 from sklearn.metrics import log_loss
 from sksurv.linear_model import CoxnetSurvivalAnalysis
 
-from tests.simulate import INTERCEPT, THRESHOLDS, WRAPPERS, draw, fit
-from tests.test_bases import logistic
+from tests.simulate import INTERCEPT, THRESHOLDS, WRAPPERS, draw, fit, logistic
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 

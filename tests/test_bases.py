@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import linear_model as lm
 from sklearn.base import clone
@@ -13,20 +12,9 @@ from sklearn.pipeline import make_pipeline
 from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis
 
 from skreplica import CoxPH, OrdinalRegression, OutsideTheoryWarning
-from tests.simulate import WRAPPERS, assert_same_fit, base, draw, fit
+from tests.simulate import TIGHT, VERSION, WRAPPERS, assert_same_fit, base, draw, fit, logistic
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:.*(penalty|l1_ratio)")
-VERSION = tuple(int(part) for part in sklearn.__version__.split(".")[:2])
-TIGHT = {"tol": 1e-10, "max_iter": 100_000}
-
-
-def logistic(l1_ratio=0.0, **options):
-    """Before 1.8, l1_ratio counts only together with an explicit penalty."""
-    if VERSION < (1, 8) and l1_ratio:
-        options["penalty"] = "l1" if l1_ratio == 1 else "elasticnet"
-    return lm.LogisticRegression(l1_ratio=l1_ratio, random_state=0, **{**TIGHT, **options})
-
-
 BASES = [
     ("logistic", logistic(C=0.05)),
     ("logistic", logistic(C=np.inf)),
@@ -38,6 +26,10 @@ BASES = [
     ("logistic", logistic(C=0.05, class_weight="balanced")),
     ("logistic", logistic(C=0.05, class_weight={1: 3})),
     ("logistic", lm.LogisticRegressionCV(Cs=[0.02, 0.05], cv=2, **TIGHT)),
+    (
+        "logistic",
+        lm.LogisticRegressionCV(Cs=[0.02], cv=2, solver="liblinear", intercept_scaling=9, **TIGHT),
+    ),
     ("linear", lm.LinearRegression()),
     ("linear", lm.Ridge(30)),
     ("linear", lm.Ridge(np.array([30.0]), fit_intercept=False, copy_X=False)),
@@ -55,6 +47,8 @@ BASES = [
     ("cox", CoxnetSurvivalAnalysis(alphas=[0.005], normalize=True, tol=1e-14)),
     ("ordinal", OrdinalRegression(20.0, "cloglog")),
 ]
+if VERSION < (1, 8):
+    BASES += [("logistic", logistic(C=0.05, multi_class="multinomial"))]
 if "penalty" in lm.LogisticRegression().get_params():
     BASES += [
         ("logistic", logistic(C=0.05, penalty=None)),

@@ -12,15 +12,18 @@ from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.exceptions import NotFittedError
-from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.feature_selection import SelectFromModel
+from sklearn.linear_model import ElasticNetCV, Lasso, LassoCV, LogisticRegression, RidgeCV
+from sklearn.metrics import make_scorer, mean_squared_error
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sksurv.functions import StepFunction
+from sksurv.linear_model import CoxnetSurvivalAnalysis
 from sksurv.metrics import as_integrated_brier_score_scorer
 
-from skreplica import ReplicaCorrectedCoxPH, ReplicaCorrectedLogisticRegression
+from skreplica import CoxPH, ReplicaCorrectedCoxPH, ReplicaCorrectedLogisticRegression
 from skreplica.diagnostics import simulation_check
 from tests.simulate import WRAPPERS, assert_same_fit, base, draw, predictions
 
@@ -137,3 +140,83 @@ def test_import_and_fit_load_no_optional_package():
         "print([name for name in ('sksurv', 'matplotlib', 'tqdm', 'dask') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+def test_a_pipeline_has_the_curves_before_scikit_survival_is_imported(tmp_path):
+    X, y, *_ = draw("cox")
+    joblib.dump(make_pipeline(StandardScaler(), ReplicaCorrectedCoxPH()).fit(X, y), tmp_path / "p")
+    script = (
+        "import sys, joblib; pipeline = joblib.load(sys.argv[1]);"
+        "assert not hasattr(pipeline[:1], 'predict_survival_function');"
+        "assert 'sksurv' not in sys.modules;"
+        "print(pipeline.predict_survival_function([[0] * 6])[0](0),"
+        "pipeline.predict_cumulative_hazard_function([[0] * 6])[0](0))"
+    )
+    command = [sys.executable, "-c", script, tmp_path / "p"]
+    assert subprocess.check_output(command, text=True).strip() == "1.0 0.0"
+
+
+@pytest.mark.parametrize("estimator", [CoxPH(), ReplicaCorrectedCoxPH()])
+def test_curves_start_at_one(estimator):
+    X, y, *_ = draw("cox")
+    y["event"][y["time"].argmin()], first = True, y["time"].min()
+    curve = estimator.fit(X, y).predict_survival_function(X[:1])[0]
+    assert curve(first / 2) == estimator.baseline_survival_(0) == 1
+    assert_array_equal(curve([0, first]), [1, curve.y[0]])
+    assert curve.y[0] < 1
+    assert curve == StepFunction(estimator.unique_times_, curve.y)
+
+
+def test_a_number_is_not_taken_for_return_array():
+    X, y, *_ = draw("cox")
+    model = ReplicaCorrectedCoxPH(CoxnetSurvivalAnalysis(alphas=[0.1])).fit(X, y)
+    for method in (model.predict_survival_function, model.predict_cumulative_hazard_function):
+        with pytest.raises(ValueError, match="second argument is alpha"):
+            method(X, 0.1)
+
+
+@pytest.mark.parametrize("estimator", [Lasso(0.1), LassoCV()])
+def test_select_from_model_keeps_what_a_lasso_keeps(estimator):
+    X, y, *_ = draw("linear", 100, 12)
+    ours, theirs = (
+        SelectFromModel(model).fit(X, y).get_support()
+        for model in (WRAPPERS["linear"](estimator), estimator)
+    )
+    assert_array_equal(ours, theirs)
+    assert not hasattr(WRAPPERS["linear"]().fit(X, y), "penalty")
+
+
+def test_attributes_of_the_base():
+    X, y, *_ = draw("linear")
+    model = WRAPPERS["linear"](ElasticNetCV(l1_ratio=[0.3, 0.9]))
+    assert not hasattr(model, "alpha_")
+    model.fit(X, y)
+    for name in ("alpha_", "l1_ratio_", "n_iter_"):
+        assert getattr(model, name) == getattr(model.estimator_, name)
+    assert not hasattr(model, "C_")
+
+
+def test_groups_and_a_scorers_weights_reach_a_cv_base():
+    X, y, *_ = draw("linear", 90, 30)
+    given = {"groups": np.arange(90) % 9, "importance": np.arange(90.0) ** 3}
+    with config_context(enable_metadata_routing=True):
+        scorer = make_scorer(mean_squared_error, greater_is_better=False)
+        scorer.set_score_request(sample_weight="importance")
+        base = RidgeCV(np.geomspace(0.1, 100, 30), cv=GroupKFold(3), scoring=scorer)
+        pipeline = make_pipeline(WRAPPERS["linear"](base)).fit(X, y, **given)
+        assert pipeline[-1].estimator_.best_score_ == clone(base).fit(X, y, **given).best_score_
+        with pytest.raises(TypeError, match="typo"):
+            pipeline[-1].fit(X, y, typo=1, **given)
+
+
+@pytest.mark.parametrize("request_", ["counts", False])
+def test_an_alias_or_a_refusal_of_weights_on_the_base(family, request_):
+    X, y, *_ = draw(family)
+    weights = np.random.default_rng(0).integers(1, 4, len(y))
+    with config_context(enable_metadata_routing=True):
+        model = WRAPPERS[family](base(family, 1.0, len(y)).set_fit_request(sample_weight=request_))
+        scaler = StandardScaler(with_mean=False, with_std=False).set_fit_request(sample_weight=True)
+        given = {"sample_weight": weights[::-1]} | ({"counts": weights} if request_ else {})
+        routed = make_pipeline(scaler, clone(model)).fit(X, y, **given)[-1]
+    assert_same_fit(routed, model.fit(X, y, weights if request_ else None))
+    assert_allclose(routed.raw_coef_, model.raw_coef_)

@@ -11,10 +11,9 @@ from scipy.stats import norm
 from sklearn.covariance import OAS, EmpiricalCovariance, LedoitWolf
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
-from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from skreplica import ReplicaCorrectedLogisticRegression
-from tests.simulate import WRAPPERS, draw, fit
+from tests.simulate import WRAPPERS, classical, draw, fit
 
 
 def test_worked_example():
@@ -37,19 +36,6 @@ def test_worked_example():
     first = [model.raw_coef_[0, 0], model.debiased_coef_[0, 0], model.mse_coef_[0, 0]]
     assert first == pytest.approx([0.3231, 0.2767, 0.1903], rel=2e-3)
     assert model.std_errors_[0] == pytest.approx(0.1498, rel=3e-3)
-
-
-def classical(family, X, y):
-    """Return statsmodels' estimates and errors, the intercept first if there is one."""
-    if family == "cox":
-        result = sm.PHReg(y["time"], X, y["event"]).fit()
-    elif family == "ordinal":
-        result = OrderedModel(y, X, distr="logit").fit(method="newton", disp=False)
-        return result.params[: X.shape[1]], result.bse[: X.shape[1]]
-    else:
-        law = {"logistic": sm.families.Binomial, "poisson": sm.families.Poisson}
-        result = sm.GLM(y, sm.add_constant(X), law.get(family, sm.families.Gaussian)()).fit()
-    return result.params, result.bse
 
 
 def test_few_columns_give_the_classical_estimates_and_wald_errors(family):

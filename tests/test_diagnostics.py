@@ -2,13 +2,15 @@
 
 import warnings
 
+import joblib
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.frozen import FrozenEstimator
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LassoCV, LogisticRegression, RidgeCV
+from sklearn.model_selection import GroupKFold, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -127,3 +129,30 @@ def test_inflation_plot_puts_the_fit_on_its_curve(family):
         model.inflation_, rel=0.05
     )
     assert display.curves["no penalty"][-1, 0] < display.frontier <= 1
+
+
+def test_check_with_a_cv_base_needs_no_folds_and_is_reproducible():
+    X, y, *_ = draw("linear")
+    weights, folds = np.arange(150) % 3, list(KFold(3).split(X))
+    frozen = FrozenEstimator(RidgeCV(cv=list(GroupKFold(3).split(X, y, weights))).fit(X, y))
+    frozen.estimator.cv = GroupKFold(3)
+    for estimator, w in [
+        (LassoCV(cv=folds), weights),
+        (frozen, None),
+        (LassoCV(cv=KFold(3, shuffle=True)), None),
+    ]:
+        model = WRAPPERS["linear"](estimator).fit(X, y, w)
+        one, other = (
+            simulation_check(model, X, y, sample_weight=w, n_simulations=10, random_state=0)
+            for _ in range(2)
+        )
+        assert one.n_simulations == 10
+        pd.testing.assert_frame_equal(one.summary, other.summary, check_exact=True)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_progress_on_the_multiprocessing_backend(capsys):
+    X, y, *_ = draw("linear")
+    with joblib.parallel_config("multiprocessing"):
+        simulation_check(fit("linear", X, y), X, y, n_simulations=10, n_jobs=2, progress=True)
+    assert "10/10" in capsys.readouterr().err

@@ -33,7 +33,7 @@ def read_only(X):
 
 CONTAINERS = {
     "pandas": lambda X: pd.DataFrame(X, columns=NAMES).astype(
-        {"a": "boolean", "b": "Int64", "c": object, "d": "Float32", "e": "category"}
+        {"a": "boolean", "b": "Int64", "c": object, "d": "Float32", "e": "int8[pyarrow]"}
     ),
     "polars": lambda X: pl.DataFrame(X, schema=NAMES).cast({"a": pl.Boolean, "b": pl.Int32}),
     "list": np.ndarray.tolist,
@@ -154,7 +154,7 @@ def test_ordered_categoricals_keep_their_order(container):
         ("linear", np.ones((4, 2)), "1d array"),
         ("linear", list("abcd"), "must hold numbers"),
         ("cox", [1, 2, 3, 4], "Surv.from_arrays"),
-        ("cox", [[1, 5], [2, 6], [2, 7], [1, 8]], "not clear which.*Surv.from_arrays"),
+        ("cox", [[1, 5], [2, 6], [3, 7], [1, 8]], "not clear which.*Surv.from_arrays"),
         ("cox", [[1, 0], [0, 1], [1, 1], [1, 0]], "not clear which"),
         ("cox", [[1, -5], [0, 6], [1, 7], [1, 8]], "negative times"),
         ("cox", [[0, 5], [0, 6], [0, 7], [0, 8]], "no events.*True means"),

@@ -1,6 +1,6 @@
 """Fitted estimators that an earlier release stored still open, whole.
 
-Run this module to store the current format under the installed scikit-learn.
+Run this module to store the current format. Never rewrite a stored file.
 """
 
 import io
@@ -12,12 +12,25 @@ import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import (
+    ElasticNet,
+    ElasticNetCV,
+    Lasso,
+    LassoCV,
+    LinearRegression,
+    LogisticRegressionCV,
+    PoissonRegressor,
+    RidgeCV,
+)
+from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis
 
 import skreplica
 from skreplica.estimators._state import FORMAT
-from tests.simulate import WRAPPERS, draw, fit, predictions
+from tests.simulate import WRAPPERS, draw, fit, logistic, predictions
 
-pytestmark = pytest.mark.filterwarnings("ignore::skreplica.ReplicaWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 FOLDER = Path(__file__).parent / "pickles"
 SCIKIT_LEARN = "scikit-learn-" + ".".join(sklearn.__version__.split(".")[:2])
 
@@ -36,11 +49,30 @@ def outputs(model, X):
     ]
 
 
+BASES = {
+    "logistic": [
+        logistic(1, solver="liblinear", tol=1e-4),
+        LogisticRegressionCV(Cs=2, cv=2, class_weight="balanced"),
+    ],
+    "linear": [LinearRegression(), RidgeCV(), Lasso(0.1), LassoCV(), ElasticNet(), ElasticNetCV()],
+    "cox": [
+        skreplica.CoxPH(ties="efron"),
+        CoxPHSurvivalAnalysis(1.0),
+        CoxnetSurvivalAnalysis(alphas=[0.05], fit_baseline_model=True),
+    ],
+    "ordinal": [skreplica.OrdinalRegression(link="probit")],
+    "poisson": [PoissonRegressor(fit_intercept=False)],
+}
+
+
 def examples():
-    for family in WRAPPERS:
+    for family, bases in BASES.items():
         for n, p, options in [(60, 12, {}), (16, 20, {}), (60, 4, {"covariance": np.eye(4)})]:
             X, y, *_ = draw(family, n, p, design="pairs", seed=1)
             model = fit(family, X, y, 1, **options)
+            yield model, X[:2], outputs(model, X[:2])
+        for base in [*bases, FrozenEstimator(clone(bases[0]).fit(X, y))]:
+            model = WRAPPERS[family](base).fit(X, y)
             yield model, X[:2], outputs(model, X[:2])
 
 
@@ -50,7 +82,7 @@ class PlainOnly(pickle.Unpickler):
     def find_class(self, module, name):
         found = super().find_class(module, name)
         assert (
-            module.startswith(("numpy", "sklearn", "_loss"))
+            module.startswith(("numpy", "sklearn", "sksurv", "_loss"))
             or getattr(skreplica, name, None) is found
         ), name
         return found
@@ -67,11 +99,16 @@ def test_round_trip_keeps_everything_and_the_state_is_plain():
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.pkl")), ids=lambda path: path.stem)
 def test_stored_estimators_give_their_stored_results(path):
-    if not path.stem.endswith(SCIKIT_LEARN):
-        pytest.skip("Pickles are promised under the same scikit-learn only.")
+    """The promise is for the same scikit-learn, but this never skips: a break should be seen."""
     for model, X, expected in pickle.loads(path.read_bytes()):
         for found, value in zip(outputs(model, X), expected, strict=True):
             assert_allclose(found, value, rtol=1e-7, atol=1e-12)
+
+
+def test_every_format_is_stored():
+    assert {int(path.stem.split("-")[1]) for path in FOLDER.glob("*.pkl")} == {
+        *range(1, FORMAT + 1)
+    }
 
 
 def test_a_newer_format_is_refused():

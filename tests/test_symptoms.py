@@ -44,13 +44,6 @@ def test_nearly_separable():
         fit("logistic", X, X.sum(axis=1) > 0, 1)
 
 
-def test_dense_correlations_in_wide_data():
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal((100, 200)) / np.arange(1, 201) ** 0.5 @ rng.standard_normal((200, 200))
-    with pytest.warns(OutsideTheoryWarning, match="may leak"):
-        fit("linear", X, X[:, 0] + rng.standard_normal(100), 10)
-
-
 def test_neighbours_too_costly_to_search(monkeypatch):
     monkeypatch.setattr("skreplica.correction._precision._BUDGET", 0)
     with pytest.warns(OutsideTheoryWarning, match="may leak"):
@@ -62,14 +55,13 @@ def test_undetermined_signal_strength():
     assert WRAPPERS["linear"]().fit(X, y).summary()["note"].str.contains("poorly determined").all()
 
 
-def test_overdispersed_counts_warn_and_still_cover():
+def test_overdispersed_counts_cover():
     hits = []
     for seed in range(10):
         data = draw("poisson", 500, 50, signal_sd=0.5, seed=seed)
         rng = np.random.default_rng(seed + 100)
         y = rng.poisson(np.exp(1 + data.X @ data.coef) * rng.exponential(size=500))
-        with pytest.warns(OutsideTheoryWarning, match="overdispersed"):
-            hits.append(data.covered(fit("poisson", data.X, y)))
+        hits.append(data.covered(fit("poisson", data.X, y)))
     assert np.mean(hits) > 0.91
 
 

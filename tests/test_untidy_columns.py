@@ -30,12 +30,12 @@ def test_rare_dummy_with_one_outcome_is_named_and_barely_moves_the_rest(name):
 
 
 @doubtful
-def test_complete_separation_is_corrected_from_a_penalty_of_one():
+def test_complete_separation_is_corrected_from_the_working_ridge():
     X = draw("logistic").X
     X, y = X / X.std(0), X[:, 2] > 0
     with pytest.warns(SeparationWarning, match="Column 'x2' separates"):
         model = fit("logistic", X, y)
-    assert_same_fit(model, fit("logistic", X, y, 1))
+    assert_allclose(model.debiased_coef_, fit("logistic", X, y, 100).debiased_coef_, atol=1e-6)
 
 
 @doubtful
@@ -45,7 +45,7 @@ def test_too_many_columns_for_no_penalty(family, p):
     X /= X.std(0)
     with pytest.warns(SeparationWarning, match="p >= n"):
         model = fit(family, X, y)
-    assert_same_fit(model, fit(family, X, y, p / 10 if family == "cox" else 1))
+    assert_allclose(model.debiased_coef_, fit(family, X, y, 5).debiased_coef_, atol=1e-6)
     assert model.summary()["note"].str.contains("p >= n").all()
 
 

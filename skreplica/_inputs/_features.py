@@ -8,7 +8,9 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skreplica._arrays import Array, require_memory
+from skreplica._arrays import Array
+from skreplica._inputs._doubts import warn
+from skreplica._memory import require_memory
 
 _LARGEST = 1e140  # Sums of squares must stay finite.
 
@@ -30,7 +32,39 @@ def check_features(estimator: Any, X: Any) -> Array:
             f"Fitting X of shape {shape[0]:,} x {shape[1]:,} works on dense copies, and",
             "Use fewer rows or columns.",
         )
-    return _convert(estimator, X, reset=True, ensure_min_samples=2)
+    dense, names = _convert(estimator, X, reset=True, ensure_min_samples=2), _columns(X)
+    kinds = (
+        [type(dtype).__name__ for dtype in getattr(X, "dtypes", ())] if names is not None else []
+    )
+    coded = [
+        (names or [])[index]
+        for index, kind in enumerate(kinds)
+        if kind.startswith(("Categorical", "Enum")) and len(np.unique(dense[:, index])) > 2
+    ]
+    if coded:
+        warn(
+            f"Column {listing(coded)} of X is categorical, but its levels were read as numbers on "
+            "one scale. Give each level its own effect with one-hot coding (OneHotEncoder), or "
+            "convert the column to float if a trend is what you mean."
+        )
+    # scikit-learn records column labels only if they are strings.
+    vars(estimator).pop("_labels", None)
+    if names and not hasattr(estimator, "feature_names_in_") and names != list(range(len(names))):
+        estimator._labels = [name if isinstance(name, int) else str(name) for name in names]
+    return dense
+
+
+def feature_names(estimator: Any) -> Array:
+    """Return the labels of the training columns, or x0, x1 and so on if they had none."""
+    if hasattr(estimator, "feature_names_in_"):
+        return estimator.feature_names_in_
+    default = [f"x{index}" for index in range(estimator.n_features_in_)]
+    return np.array(getattr(estimator, "_labels", default), dtype=object)
+
+
+def _columns(X: Any) -> list[Any] | None:
+    names = getattr(X, "column_names", getattr(X, "columns", None))  # pyarrow, or a data frame.
+    return None if names is None else list(names)
 
 
 def check_new_features(estimator: Any, X: Any) -> Array:
@@ -39,11 +73,17 @@ def check_new_features(estimator: Any, X: Any) -> Array:
     if sparse.issparse(X) and X.ndim == 2:
         size = f"{X.shape[0]:,} x {X.shape[1]:,}"
         require_memory(2.0 * X.shape[0] * X.shape[1], f"X of shape {size}", "Pass it in batches.")
+    if hasattr(estimator, "_labels") and (names := _columns(X)) is not None:
+        seen, given = ([str(name) for name in each] for each in (estimator._labels, names))
+        if seen != given and sorted(seen) == sorted(given):
+            raise ValueError(f"X must have its columns in the order of fit: {listing(seen)}.")
     return _convert(estimator, X, reset=False)
 
 
 def _convert(estimator: Any, X: Any, **options: Any) -> Array:
-    names = getattr(X, "columns", None)
+    names = _columns(X)
+    if type(X).__module__.startswith("pyarrow"):
+        X = X.to_pandas()
     for index, dtype in enumerate(() if names is None else getattr(X, "dtypes", ())):
         if getattr(dtype, "kind", "") in ("m", "M") or type(dtype).__name__.startswith(
             ("Date", "Duration")
@@ -98,8 +138,9 @@ def _missing_error(names: Any, columns: Iterable[int]) -> ValueError:
 
 def _explain_cells(X: Any, names: Any) -> None:
     """Raise an error that names the column, if text or pd.NA is why X is not numeric."""
-    if sparse.issparse(X) or (cells := np.asarray(X, dtype=object)).ndim != 2:
+    if sparse.issparse(X) or np.ndim(X) != 2:
         return
+    cells = np.asarray(X.astype(object) if isinstance(X, pd.DataFrame) else X, dtype=object)
     for index, column in enumerate(cells.T):
         for value in column:
             if isinstance(value, str | bytes) and not _is_numeral(value):

@@ -1,5 +1,6 @@
 """Validate the outcome of each family."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ from sklearn.utils import column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
 from skreplica._arrays import Array
+from skreplica._inputs._doubts import warn
 
 SURVIVAL_DTYPE = np.dtype([("event", bool), ("time", float)])
+_OPPOSITE = r"^(?!.*(un|not_?)cens).*(cens|cnsr|alive|surviv(ed|or))"
 _HOW_TO_BUILD = (
     "Build y with sksurv.util.Surv.from_arrays(event=..., time=...), where event is True if the "
     "event happened and False if the row was censored."
@@ -51,9 +54,19 @@ def _column(y: Any, n_rows: int) -> Array:
     return values
 
 
+def refuse_durations(values: Any, name: str) -> None:
+    """Raise if `values` are dates or durations, which would silently become nanoseconds."""
+    if pd.api.types.infer_dtype(np.asarray(values).ravel()).startswith(("date", "timedelta")):
+        raise ValueError(
+            f"{name} holds dates or durations. Convert it to a number in a unit of your choice, "
+            f"such as {name} / pandas.Timedelta(days=1)."
+        )
+
+
 def check_numeric(y: Any, n_rows: int) -> Array:
     """Return one finite float for each row."""
     values = _column(y, n_rows)
+    refuse_durations(values, "y")
     try:
         values = values.astype(float)
     except (TypeError, ValueError) as error:
@@ -62,9 +75,11 @@ def check_numeric(y: Any, n_rows: int) -> Array:
     return values
 
 
-def check_labels(y: Any, n_rows: int) -> Array:
-    """Return class labels, as scikit-learn accepts them."""
+def check_labels(y: Any, n_rows: int, advice: str) -> Array:
+    """Return class labels, as scikit-learn accepts them; `advice` is for a y of fractions."""
     labels = _column(y, n_rows)
+    if labels.dtype.kind == "f" and (labels != labels.round()).any():
+        raise ValueError(f"Unknown label type: continuous. y must hold classes. {advice}")
     if labels.dtype.kind not in "biu":
         check_classification_targets(labels)
     return labels
@@ -90,7 +105,8 @@ def check_ordinal(y: Any, n_rows: int) -> tuple[Array, Array]:
         return codes, np.asarray(dtype.categories)
     if type(dtype).__name__ == "Enum":  # polars' ordered categorical.
         return _column(y.to_physical(), n_rows), np.asarray(y.dtype.categories)
-    labels = check_labels(y, n_rows)
+    advice = "For ratings such as 3.5, pass pandas.Categorical(y, ordered=True)."
+    labels = check_labels(y, n_rows, advice)
     if labels.dtype.kind not in "biuf":
         raise ValueError(
             "y holds strings, whose order is ambiguous. Pass whole numbers, or "
@@ -126,16 +142,25 @@ def check_survival(y: Any, n_rows: int) -> Array:
             )
         numbers.append(values.astype(float))
         _require_complete(numbers[-1], name)
-        ranks.append(
-            2 if kind == "boolean" else int(((numbers[-1] == 0) | (numbers[-1] == 1)).all())
-        )
+        codings = [np.isin(numbers[-1], codes).all() for codes in ([1, 2], [0, 1])]
+        ranks.append(3 if kind == "boolean" else 2 if codings[1] else int(codings[0]))
     if ranks[0] == ranks[1]:
         raise ValueError(
             "It is not clear which column of y is the event: exactly one must be boolean, or hold "
             f"only 0 and 1. {_HOW_TO_BUILD}"
         )
     outcome = np.empty(n_rows, SURVIVAL_DTYPE)
-    outcome["event"], outcome["time"] = numbers if ranks[0] > ranks[1] else numbers[::-1]
+    which = int(ranks[1] > ranks[0])
+    name, is_one_two = columns[which][0], ranks[which] == 1
+    outcome["event"], outcome["time"] = numbers[which] - is_one_two, numbers[1 - which]
+    if is_one_two:
+        warn(f"Column {name!r} of y holds 1 and 2. As in R, 2 was taken for the event.")
+    elif re.search(_OPPOSITE, str(name).lower()):
+        warn(
+            f"Column {name!r} of y was read as the event: True or 1 means that the event happened. "
+            "Its name suggests the opposite. If it marks the censored rows, negate it; if not, "
+            "rename it."
+        )
     if (earliest := outcome["time"].min()) < 0:
         raise ValueError(f"y has negative times, down to {earliest:g}. Times must be 0 or more.")
     return outcome

@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.utils import check_array
 
 from skreplica._arrays import Array
+from skreplica._inputs._targets import refuse_durations
 
 
 def check_weights(sample_weight: Any, n_rows: int) -> Array:
@@ -14,6 +15,7 @@ def check_weights(sample_weight: Any, n_rows: int) -> Array:
         return np.ones(n_rows)
     if np.isscalar(sample_weight):
         sample_weight = np.full(n_rows, sample_weight)
+    refuse_durations(sample_weight, "sample_weight")
     weights = check_array(
         sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
     )

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from skreplica._arrays import Array
+from skreplica.correction._fit import ExactFit
 
 
 class Cavity(NamedTuple):
@@ -35,9 +36,11 @@ def solve_tau(curvature: Array, counts: Array, df: float) -> float:
     return float(tau)
 
 
-def find_cavity(eta: Array, score: Array, curvature: Array, counts: Array, df: float) -> Cavity:
-    """Return the cavity of a fit that spends `df` degrees of freedom."""
-    tau = solve_tau(curvature, counts, df)
+def find_cavity(fit: ExactFit, counts: Array) -> Cavity:
+    """Return the cavity of a fit."""
+    eta, score = fit.eta, fit.class_weights * fit.terms.score
+    curvature = fit.class_weights * fit.terms.curvature
+    tau = solve_tau(curvature, counts, fit.df)
     give = 1 / (1 + tau * curvature)
     stiffness = float(counts @ (curvature * give))
     # counts @ give / g equals n / g - tau, without the cancellation.

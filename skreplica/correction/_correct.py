@@ -1,5 +1,6 @@
 """Run the steps of the correction in order."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,11 +9,12 @@ import numpy as np
 from skreplica._arrays import Array
 from skreplica.correction import _debias, _shrink
 from skreplica.correction._cavity import Cavity, find_cavity
+from skreplica.correction._concentration import LocalCurvature, Shapes, local_curvature
 from skreplica.correction._debias import Estimate
 from skreplica.correction._dependence import Dependence
 from skreplica.correction._design import Design
 from skreplica.correction._fit import ExactFit
-from skreplica.correction._inflation import Truth, find_truth
+from skreplica.correction._inflation import Truth, closed_form_truth, find_truth
 from skreplica.correction._order_parameters import OrderParameters
 from skreplica.correction._precision import Precision, estimate_precision
 from skreplica.correction._scale_error import with_scale_error
@@ -22,11 +24,13 @@ from skreplica.correction._signal import (
     Signal,
     centre,
     fit_random_effects,
+    least_signal,
     least_squares_variances,
     measure_overlap,
     wide_variances,
 )
 from skreplica.correction._uncertainty import Uncertainty
+from skreplica.families._quadrature import marginal_terms
 
 
 @dataclass
@@ -39,7 +43,11 @@ class Correction:
 
     design: Design
     dependence: Dependence
+    shapes: Shapes
     fit: ExactFit
+    #: Returns the base's own fit, or the working one if the base has no optimum.
+    base: Callable[[], ExactFit]
+    is_sparse: bool
     covariance: Array | None
     #: What class weights add to the intercept. Users who set them want it in their predictions.
     class_shift: float
@@ -50,12 +58,12 @@ class Correction:
 
     @cached_property
     def cavity(self) -> Cavity:
-        fit = self.fit
-        score, curvature = (
-            fit.class_weights * fit.terms.score,
-            fit.class_weights * fit.terms.curvature,
-        )
-        return find_cavity(fit.eta, score, curvature, self.design.counts, fit.df)
+        return find_cavity(self.fit, self.design.counts)
+
+    @cached_property
+    def local(self) -> LocalCurvature:
+        columns = np.flatnonzero(self.shapes.concentrated)
+        return local_curvature(self.design, self.fit, self.cavity.tau, columns)
 
     @cached_property
     def response(self) -> Array:
@@ -64,7 +72,13 @@ class Correction:
 
     @cached_property
     def effects(self) -> RandomEffects:
-        return fit_random_effects(self.design, self.response)
+        return fit_random_effects(self.design, self.response - self.runaway)
+
+    @cached_property
+    def runaway(self) -> Array:
+        """The part of the response by which separated columns overstate their evidence."""
+        kept = np.sqrt(np.minimum(self.local.over_mean, 1))
+        return self.design.own_parts((1 - kept) * self.local.is_separated * self.fit.coef)
 
     @cached_property
     def least_squares(self) -> Array | None:
@@ -99,13 +113,17 @@ class Correction:
             # The response is the outcome itself, so its mean is the intercept.
             nuisance = family.start(fit.y, design.counts)
             return Truth(1.0, nuisance, np.zeros(1), np.inf, fit.eta, fit.terms)
+        if family.has_dispersion:
+            return closed_form_truth(family, fit, design.counts, self.cavity, self.signal, level)
         start = family.start(fit.y, design.counts)
         return find_truth(family, fit.y, design.counts, self.cavity, self.signal, start, level)
 
     @property
     def signal_sd(self) -> float:
         """The standard deviation of the true predictor."""
-        return float(np.sqrt(self.signal.signal) / self.truth.inflation)
+        excess = self.design.counts @ (self.runaway * (2 * self.response - self.runaway))
+        signal = self.signal.signal - self.independent.is_tall * excess / self.design.n
+        return float(np.sqrt(max(signal, 0)) / self.truth.inflation)
 
     @cached_property
     def precision(self) -> Precision | None:
@@ -165,29 +183,56 @@ class Correction:
     @cached_property
     def _optimal(self) -> tuple[Predictor, float]:
         design, fit, effects, truth = self.design, self.fit, self.effects, self.truth
-        if fit.is_sparse:
-            estimate, error = _shrink.by_rescaling(fit, self.signal)
+        signal = max(self.signal.signal, least_signal(design) * self.signal.noise)
+        if self.is_sparse:
+            base = self.base()
+            cavity = find_cavity(base, design.counts)
+            estimate, error = _shrink.by_rescaling(
+                design, base, cavity, self.response, signal, self.local.over_mean
+            )
         elif self.covariance is not None:
             estimate, error = _shrink.by_filter(
-                self.independent,
-                self.cavity,
-                self.inflated.coef,
-                self.covariance,
-                self.signal.signal,
+                self.independent, self.cavity, self.inflated.coef, self.covariance, signal
             )
             estimate = estimate._replace(coef=self._widen(estimate.coef))
         else:
-            estimate = _debias.by_ridge(design, self.response, effects.coef, effects.ridge)
+            # The data set no limit on a separated effect, so it gets a prior sd of at most 2.5.
+            least = self.local.is_separated * self.shapes.kurtosis * effects.noise / 2.5**2
+            estimate, rough = _shrink.by_local_ridge(
+                design, self.response, effects, fit.coef, self.local.over_mean, least
+            )
             error = min(effects.noise * effects.reach, self.signal.signal)
         ours = Predictor.deflated(estimate, truth.nuisance, error, truth.inflation)
-        if fit.is_sparse or self.covariance is not None or not design.centred:
+        if not design.centred:
             return self._finish(ours), 0.0
-        rough = _shrink.rough_held_out(design, self.response, effects) / truth.inflation
-        base_nuisance = fit.nuisance - self.class_shift
-        share = _shrink.base_share(design, fit, self.cavity, base_nuisance, ours, rough)
+        if self.shapes.concentrated.any() and not fit.family.is_least_squares:
+            # Shrinking a skewed predictor moves its mean outcome, which a normal one's keeps.
+            ours = ours._replace(nuisance=self._recentred(ours))
+        # The other families' leave-one-out steps are too rough to judge a fit that interpolates.
+        can_judge = fit.family.flattens or fit.family.is_least_squares
+        if self.is_sparse or self.covariance is not None or not can_judge:
+            return self._finish(ours), 0.0
+        base = self.base()
+        base_nuisance, cavity = base.nuisance - self.class_shift, find_cavity(base, design.counts)
+        share = _shrink.base_share(
+            design, base, cavity, base_nuisance, ours, rough / truth.inflation
+        )
         return self._finish(
-            _shrink.blend(ours, fit, base_nuisance, share) if share else ours
+            _shrink.blend(ours, base, base_nuisance, share) if share else ours
         ), share
+
+    def _recentred(self, predictor: Predictor) -> Array:
+        family, y, counts = self.fit.family, self.fit.y, self.design.counts
+        eta, sd = self.design.X @ predictor.estimate.coef, predictor.error_sd
+        if family.has_dispersion:
+            return family.true_nuisance(y, counts, eta, sd)
+        return family.fit_nuisance(
+            lambda rows: marginal_terms(family, rows, eta, sd),
+            y,
+            counts,
+            predictor.nuisance,
+            tol=1e-6,
+        )[0]
 
     @property
     def optimal(self) -> Predictor:
@@ -254,21 +299,23 @@ class Correction:
             anchors=anchors,
             level_variances=level_variances * variance / truth.inflation**2,
         )
-        return with_scale_error(result, design, fit, self.signal, truth)
+        dispersion = cavity.score_energy / cavity.stiffness
+        return with_scale_error(result, design, fit, self.signal, truth, dispersion)
 
     def order_parameters(self) -> OrderParameters:
         """Collect the solution."""
         n, cavity, signal, inflation = self.design.n, self.cavity, self.signal, self.truth.inflation
         w = signal.overlap / np.sqrt(signal.signal) if signal.overlap > 0 else 0.0
+        unit = self.fit.family.theory_unit
         values = {
             "zeta": self.independent.p / n,
-            "tau": cavity.tau,
+            "tau": cavity.tau / unit,
             "w": w,
             "v": np.sqrt(max(signal.cavity_variance - w**2, 0)),
             "inflation": inflation,
-            "curvature": cavity.stiffness / n,
-            "score_variance": cavity.score_energy / n,
-            "score_overlap": inflation * cavity.stiffness / n,
+            "curvature": cavity.stiffness * unit / n,
+            "score_variance": cavity.score_energy * unit**2 / n,
+            "score_overlap": inflation * cavity.stiffness * unit / n,
             "df": self.fit.df,
             "signal_variance": signal.signal,
             "noise_variance": signal.noise,

@@ -72,6 +72,13 @@ class Design:
         """Return the ridge coefficients of the response that has these `components`."""
         return (components / (self.spectrum + penalty)) @ self.factor
 
+    def own_parts(self, coef: Array) -> Array:
+        """Return the sum of `coef` times the part of each column that the others do not explain."""
+        if len(self.spectrum) > TALL_RATIO * self.n or not coef.any():
+            return self.X @ coef
+        root = self.factor / self.spectrum[:, None]
+        return self.X @ (root.T @ (root @ (coef / np.einsum("ij,ij->j", root, root))))
+
     def slack(self, penalty: float) -> Array:
         """Return one minus each row's leverage in that ridge regression."""
         slack = np.empty(len(self.X))

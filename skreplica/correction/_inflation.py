@@ -16,11 +16,12 @@ import numpy as np
 
 from skreplica._arrays import Array
 from skreplica.correction._cavity import Cavity
+from skreplica.correction._fit import ExactFit
 from skreplica.correction._signal import Signal, centre
 from skreplica.families._base import Family, Terms
 from skreplica.families._quadrature import marginal_terms
 
-_EQUATION_VARIANCE = 0.1**2
+_EQUATION_SD = 0.1
 _SIGNAL_PRIOR_VARIANCE = 10.0**2
 _MAX_STEP = 0.6
 _TOLERANCE = 4e-3
@@ -73,12 +74,15 @@ def find_truth(
         d = max(weighted @ cavity.score, 1e-6 * energy) * information / max(energy, 1e-200)
         slope = weighted @ here + spread**2 * (energy - information)
         mismatch = np.log(max(d, 1e-200) / cavity.stiffness) - at
-        return _Trial(at, mismatch, slope * family.likelihood_identifies_scale, nuisance, terms)
+        return _Trial(at, mismatch, slope, nuisance, terms)
 
     if family.is_least_squares or cavity.score_energy <= 1e-18 * cavity.stiffness:
         nuisance, terms = family.profile(y, counts, mean, start)
         return Truth(1.0, nuisance, np.zeros_like(nuisance), np.inf, mean, terms)
 
+    # The equation's error vanishes with the overfitting. The likelihood's does not if a rare
+    # column carries the signal: it would move the odds ratio of a 2 x 2 table from 19 to 21.5.
+    equation_sd = min(_EQUATION_SD, cavity.tau / 5)
     # Starting with a modest spread keeps the search from the equation's spurious small root.
     first = np.log(max(sd / 1.5, 1.0))
     trials = [evaluate(first, family.profile(y, counts, mean * np.exp(-first), start)[0])]
@@ -88,7 +92,7 @@ def find_truth(
     guess, reach, step = trials[0].nuisance, _MAX_STEP, 0.0
     for _ in range(60):
         trials = [evaluate(at, guess), *trials[:2]]
-        slope, sharpness, drift = _derivatives(trials, signal.signal)
+        slope, sharpness, drift = _derivatives(trials, signal.signal, equation_sd)
         wanted = -slope / sharpness
         if wanted * step < 0:  # It overshot, so the minimum is bracketed.
             reach = min(reach, 0.7 * abs(step))
@@ -103,7 +107,24 @@ def find_truth(
     return Truth(inflation, guess, drift, sharpness, posterior_mean, terms)
 
 
-def _derivatives(trials: list[_Trial], signal: float) -> tuple[float, float, Array]:
+def closed_form_truth(
+    family: Family, fit: ExactFit, counts: Array, cavity: Cavity, signal: Signal, level: float
+) -> Truth:
+    """Take the inflation from ``d / g`` alone, for a family that has d in closed form."""
+    weights = fit.class_weights
+    rows = family.rows(fit.y, fit.nuisance)
+    d = (counts * weights) @ family.score_overlap(rows, cavity.predictor, cavity.tau * weights)
+    inflation = float(d / cavity.stiffness) if cavity.score_energy > 1e-18 * d else 1.0
+    mean, sd = signal.slope * centre(cavity.predictor, counts) + level, signal.unexplained**0.5
+    nuisance, nearby = (
+        family.true_nuisance(fit.y, counts, mean / alpha, sd / alpha)
+        for alpha in (inflation, inflation * np.exp(1e-3))
+    )
+    drift = (nearby - nuisance) / 1e-3
+    return Truth(inflation, nuisance, drift, _EQUATION_SD**-2, fit.eta, fit.terms)
+
+
+def _derivatives(trials: list[_Trial], signal: float, sd: float) -> tuple[float, float, Array]:
     """Return the objective's slope and curvature, and the nuisance drift, at the first trial."""
     now, *others = trials
     gaps = [other.at - now.at for other in others]
@@ -117,6 +138,6 @@ def _derivatives(trials: list[_Trial], signal: float) -> tuple[float, float, Arr
         return sum(weight * change for weight, change in zip(weights, changes, strict=False))
 
     rate, prior = derivative("mismatch"), signal * np.exp(-2 * now.at) / _SIGNAL_PRIOR_VARIANCE
-    slope = now.loss_slope + now.mismatch * rate / _EQUATION_VARIANCE - prior
-    sharpness = max(derivative("loss_slope"), 0) + rate**2 / _EQUATION_VARIANCE + 2 * prior
+    slope = now.loss_slope + now.mismatch * rate / sd**2 - prior
+    sharpness = max(derivative("loss_slope"), 0) + (rate / sd) ** 2 + 2 * prior
     return slope, max(sharpness, 1e-6), derivative("nuisance")

@@ -26,7 +26,7 @@ class Precision(NamedTuple):
     n_factors: int
     neighbours: Array  #: (p, k): the columns that each column's residual mixes, itself first.
     weights: Array  #: (p, k): their weights; all 0 for a column that its neighbours fit exactly.
-    is_doubtful: bool  #: Whether the structure leaves correlations unexplained.
+    is_cut_short: bool  #: Whether neighbours that matter were too costly to search for.
 
 
 class _Regressions(NamedTuple):
@@ -66,10 +66,7 @@ def estimate_precision(design: Design) -> Precision:
         ~exact * design.n * (1 - _loading_share(design, n_factors)) / np.where(exact, 1, leftover)
     )
     weights = weights * scale[:, None]
-    leak = _leak(design, n_factors, probes, neighbours, weights)
-    return Precision(
-        n_factors, neighbours, weights, is_cut_short or leak > 1.25 or n_factors > design.n / 10
-    )
+    return Precision(n_factors, neighbours, weights, is_cut_short)
 
 
 def _count_factors(design: Design) -> int:
@@ -147,20 +144,3 @@ def _forward_selection(design: Design, factor: Array, lengths: Array, out: _Regr
         shared = np.ascontiguousarray(basis[:, :, -1]) @ factor
         product -= shared * coordinates[:, -1:]
         room -= shared**2
-
-
-def _leak(
-    design: Design, n_factors: int, probes: Array, neighbours: Array, weights: Array
-) -> float:
-    """Return the probes' residuals' squared correlation with other columns, over chance's."""
-    factor = design.factor[n_factors:]
-    residuals = np.einsum("mk,mki->mi", weights[probes], factor.T[neighbours[probes]])
-    squares = residuals**2
-    own = np.einsum("mi,mi->m", residuals, factor.T[probes])
-    usable = squares.any(axis=1)
-    if design.p < 2 or not usable.any():
-        return 0.0
-    others = (squares @ design.spectrum[n_factors:] - own**2)[usable] / squares[usable].sum(axis=1)
-    return float(
-        others.mean() * design.dimension / design.spectrum.sum() * design.p / (design.p - 1)
-    )

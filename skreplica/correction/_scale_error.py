@@ -12,7 +12,12 @@ _LARGEST = 0.3**2
 
 
 def with_scale_error(
-    noise: Uncertainty, design: Design, fit: ExactFit, signal: Signal, truth: Truth
+    noise: Uncertainty,
+    design: Design,
+    fit: ExactFit,
+    signal: Signal,
+    truth: Truth,
+    dispersion: float,
 ) -> Uncertainty:
     """Add to `noise` the variance of the coefficients' common scale that it leaves out.
 
@@ -32,6 +37,8 @@ def with_scale_error(
         # Knowing the signal's direction, one could estimate its size with the classical variance.
         # Not knowing it costs 1 / (1 - zeta), and near separation the inflation's own error.
         needed = _classical_variance(design, fit, truth, signal_variance) / (1 - zeta)
+        if fit.family.has_dispersion:
+            needed *= dispersion
         shortfall = min(needed - present + zeta**2 / truth.sharpness, 1 / truth.sharpness)
         # The intercept follows the estimated signal variance, whose error has a chi-square part.
         unseen = (signal.noise / signal.signal) ** 2 * zeta / (1 - zeta) / (2 * design.n)

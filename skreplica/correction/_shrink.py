@@ -6,10 +6,10 @@ import numpy as np
 
 from skreplica._arrays import Array
 from skreplica.correction._cavity import Cavity
-from skreplica.correction._debias import Estimate, with_own_influence
+from skreplica.correction._debias import Estimate, by_ridge, with_own_influence
 from skreplica.correction._design import TALL_RATIO, Design
 from skreplica.correction._fit import ExactFit
-from skreplica.correction._signal import RandomEffects, Signal
+from skreplica.correction._signal import RandomEffects, centre
 
 # The base's share grows from 0 to 1 as its leave-one-out deviance falls between these ratios.
 _BASE_STARTS, _BASE_TAKES_OVER = 0.95, 0.8
@@ -31,10 +31,47 @@ class Predictor(NamedTuple):
         return cls(estimate, nuisance, float(np.sqrt(error) / inflation))
 
 
-def by_rescaling(fit: ExactFit, signal: Signal) -> tuple[Estimate, float]:
-    """Calibrate a sparse fit with one factor, which keeps its zeros."""
-    estimate = Estimate(signal.slope * fit.coef, lambda: signal.slope * fit.held_out())
-    return estimate, signal.unexplained
+def by_rescaling(
+    design: Design, fit: ExactFit, cavity: Cavity, response: Array, signal: float, curvature: Array
+) -> tuple[Estimate, float]:
+    """Calibrate a sparse fit with one factor, which keeps its zeros.
+
+    A row's `cavity` does not know the noise in its `response`, so their regression is unbiased.
+    """
+    held_out = centre(cavity.predictor, design.counts)
+    variance, overlap = design.counts @ np.column_stack([held_out**2, held_out * response])
+    slope = 0.0
+    if fit.coef.any():
+        # The cavity discounts the fit's noise at the mean curvature. Columns with more have less.
+        noise = cavity.tau * cavity.score_energy * design.n / cavity.stiffness
+        overlap += noise * (1 - 1 / max(np.average(curvature, weights=fit.coef**2), 1))
+        # Some slope must stay, or the scores would not rank the rows.
+        slope = max(overlap / variance, 0.05)
+    estimate = Estimate(slope * fit.coef, lambda: slope * fit.held_out())
+    return estimate, max(signal - slope**2 * variance / design.n, 0.0)
+
+
+def by_local_ridge(
+    design: Design,
+    response: Array,
+    effects: RandomEffects,
+    coef: Array,
+    curvature: Array,
+    least: Array,
+) -> tuple[Estimate, Array]:
+    """Shrink each column as its own noise asks; also return rough held-out predictions.
+
+    A column whose `curvature` is c times the mean keeps ``c n / (c n + ridge)`` of its effect
+    `coef`. Rescaling that effect in the response gets this from a ridge that is the same for all.
+    No column's ridge is below its `least`.
+    """
+    ridge = effects.ridge
+    if np.isfinite(ridge) and (curvature != 1).any():
+        factor = curvature * (design.n + ridge) / (curvature * design.n + np.maximum(ridge, least))
+        response = response + design.own_parts((factor - 1) * coef)
+        effects = effects._replace(coef=design.ridge(design.components(response), ridge))
+    rough = response - (response - design.X @ effects.coef) / effects.slack
+    return by_ridge(design, response, effects.coef, ridge), rough
 
 
 def by_filter(
@@ -74,11 +111,6 @@ def base_share(
     if not 0 <= base < _BASE_STARTS * corrected:
         return 0.0
     return float(min((_BASE_STARTS - base / corrected) / (_BASE_STARTS - _BASE_TAKES_OVER), 1))
-
-
-def rough_held_out(design: Design, response: Array, effects: RandomEffects) -> Array:
-    """Return the ridge's leave-one-out predictions, from the leverage that REML used."""
-    return response - (response - design.X @ effects.coef) / effects.slack
 
 
 def blend(ours: Predictor, fit: ExactFit, base_nuisance: Array, share: float) -> Predictor:

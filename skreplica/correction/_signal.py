@@ -48,6 +48,15 @@ def centre(values: Array, counts: Array) -> Array:
     return values - counts @ values / counts.sum()
 
 
+def least_signal(design: Design) -> float:
+    """Return a tenth of the signal-to-noise ratio that the data can tell from 0.
+
+    Predictions assume at least this much, so that they always rank the rows. It costs next to
+    nothing if there is no signal.
+    """
+    return 0.1 * np.sqrt(2 * len(design.spectrum)) / design.n
+
+
 def fit_random_effects(design: Design, response: Array) -> RandomEffects:
     """Choose a ridge penalty for `response` by restricted maximum likelihood."""
     components, spectrum, size = design.components(response), design.spectrum, design.dimension
@@ -73,7 +82,7 @@ def fit_random_effects(design: Design, response: Array) -> RandomEffects:
     is_vague = bool(plausible[0] <= -3 and plausible[-1] >= 3)
     if is_vague:  # A flat likelihood peaks at an end, and "no noise" is the harmful one.
         log_ratio = min(log_ratio, 0.0)
-    ridge = unit / np.exp(log_ratio)
+    ridge = unit / max(np.exp(log_ratio), least_signal(design))
     kept = ridge / (spectrum + ridge)
     noise = (squares @ kept + residual) / size
     coef = design.ridge(components, ridge)

@@ -7,8 +7,10 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 
-from skreplica._arrays import Array, require_memory
+from skreplica._arrays import Array
 from skreplica._inputs._weights import repeated_rows
+from skreplica._memory import require_memory
+from skreplica.correction._concentration import measure_shapes
 from skreplica.correction._correct import Correction
 from skreplica.correction._dependence import Dependence, find_dependence, label_rows
 from skreplica.correction._design import Design
@@ -17,7 +19,7 @@ from skreplica.estimators._objective import Objective
 from skreplica.families._base import Family
 from skreplica.models._exact import InterceptPenalty, Solver
 from skreplica.models._newton import Problem
-from skreplica.models._polish import Polished, polish
+from skreplica.models._polish import Polished, polish, working_ridge
 
 
 class Sample(NamedTuple):
@@ -61,7 +63,7 @@ class Analysis(NamedTuple):
 
         In a lightly penalised fit near separation, a group's chance effects flatten the loss
         and so inflate their own variance. The Wald test of six columns at n = 300, p = 90 then
-        rejects 0.4% of the time at the 5% level. From a ridge of p / 4 it holds its level.
+        rejects 0.4% of the time at the 5% level. From the working ridge it holds its level.
         """
         correction, solver, design = (
             self.correction,
@@ -69,9 +71,10 @@ class Analysis(NamedTuple):
             self.correction.independent,
         )
         needed = solver.problem.family.flattens and design.is_tall and design.p**2 > 2 * design.n
-        if not needed or np.median(solver.problem.l2) >= design.p / 8:
+        ridge = working_ridge(correction.shapes)
+        if not needed or np.median(solver.problem.l2 / ridge) >= 0.5:
             return None
-        fit = solver.roughly_with_ridge(design.p / 4).fit
+        fit = solver.roughly_with_ridge(ridge).fit
         other = replace(correction, fit=fit, covariance=None)
         root, variance = other.least_squares_noise()
         return other.inflated.coef, root * np.sqrt(variance)
@@ -126,7 +129,7 @@ def analyse(
     """
     X, y, counts, family, by_class = sample
     matrix, varying, centre, scale = standardise(X, counts, centred=family.fit_intercept)
-    l2, l1 = objective.l2 / scale**2, objective.l1 / scale
+    l2, l1 = objective.l2 / scale**2 / family.loss_unit, objective.l1 / scale / family.loss_unit
     design, row_labels = Design.of(matrix, counts, family.fit_intercept), label_rows(matrix)
     if len(design.spectrum) > design.dimension + 1e-9:
         raise ValueError(
@@ -160,7 +163,9 @@ def analyse(
         intercept = InterceptPenalty(
             float(objective.l2) / size**2, float(objective.l1) / size, origin
         )
-    polished = polish(Solver(problem, design, class_weights, (start * scale)[columns], intercept))
+    shapes = measure_shapes(design)
+    base = Solver(problem, design, class_weights, (start * scale)[columns], intercept)
+    polished = polish(base, shapes, keep_base=covariance is not None)
 
     given = moments = None
     if covariance is not None and design.p:
@@ -169,7 +174,17 @@ def analyse(
         means = counts @ design.X / design.n * (not design.centred)
         moments = (given + np.outer(means, means))[np.ix_(dependence.kept, dependence.kept)]
     shift = 0.0 if by_class is None else float(np.log(by_class[1] / by_class[0]))
-    correction = Correction(design, dependence, polished.used.fit, moments, shift)
+    own = polished.steady
+    correction = Correction(
+        design,
+        dependence,
+        shapes,
+        polished.used.fit,
+        lambda: own.fit,
+        bool(own.problem.l1.any()),
+        moments,
+        shift,
+    )
     is_penalised = bool((l2 + l1)[varying].any())
     analysis = Analysis(
         sample,

@@ -13,20 +13,23 @@ from sklearn.utils.validation import check_is_fitted
 
 from skreplica._arrays import Array
 from skreplica._inputs._weights import repeated_rows
-from skreplica.estimators._objective import kind_of, unfreeze
+from skreplica.estimators._objective import kind_of, log_odds_factor, unfreeze
 from skreplica.exceptions import SeparationWarning
 from skreplica.models._cox import CoxPH
 
 
-def fit_base(base: Any, X: Array, y: Any, weights: Array | None, names: Array | None) -> Any:
-    """Fit `base` in place. A frozen base is checked against the data instead."""
+def fit_base(
+    base: Any, X: Array, y: Any, options: dict[str, Any], names: Array | None, is_routed: bool
+) -> Any:
+    """Fit `base` in place, with these `options`. A frozen base is checked against the data."""
     if isinstance(base, FrozenEstimator):
         _check_frozen(unfreeze(base), X, names)
         return base
-    options = {} if weights is None else {"sample_weight": weights}
+    weights = options.get("sample_weight")
     if kind_of(base) in ("CoxPHSurvivalAnalysis", "CoxnetSurvivalAnalysis") and weights is not None:
         rows = repeated_rows(weights, type(base).__name__, "Or use skreplica.CoxPH as the base.")
-        X, y, options = X[rows], y[rows], {}
+        X, y = X[rows], y[rows]
+        options = {name: value for name, value in options.items() if name != "sample_weight"}
     if not getattr(base, "copy_X", True):
         X = X.copy()
     table = X if names is None else pd.DataFrame(X, columns=names, copy=False)
@@ -35,7 +38,7 @@ def fit_base(base: Any, X: Array, y: Any, weights: Array | None, names: Array | 
     with (
         np.errstate(all="ignore"),
         warnings.catch_warnings(),
-        config_context(enable_metadata_routing=False, assume_finite=True),
+        config_context(enable_metadata_routing=is_routed, assume_finite=True),
     ):
         warnings.simplefilter("ignore", LinAlgWarning)
         warnings.simplefilter("ignore", SeparationWarning)
@@ -73,4 +76,6 @@ def _check_frozen(base: Any, X: Array, names: Array | None) -> None:
 def raw_coefficients(base: Any) -> Array:
     """Return a dense copy of a fitted base's coefficients, in its own shape."""
     coef = unfreeze(base).coef_
-    return np.array(coef.toarray() if hasattr(coef, "toarray") else coef)
+    return np.array(coef.toarray() if hasattr(coef, "toarray") else coef) * log_odds_factor(
+        unfreeze(base)
+    )

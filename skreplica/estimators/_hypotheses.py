@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skreplica._arrays import Array
 from skreplica._inputs._features import listing
+from skreplica.correction._cavity import find_cavity
 from skreplica.correction._uncertainty import column_roots, scale_widening
 from skreplica.estimators._pvalues import HypothesisTest, chi_square_test
 from skreplica.estimators._wrapper import Wrapper
@@ -56,6 +57,8 @@ class Hypotheses(Wrapper):
         # The error of the inflation scales the whole group, so it enters once, not once for each
         # column. For one column this is the square of the table's z.
         statistic /= scale_widening(uncertainty, statistic / len(tested))
+        if len(tested) == 1:
+            statistic *= self._state["caution"][self._state["independent"][tested[0]]] ** 2
         return chi_square_test(statistic, len(tested), self._state["residual_df"])
 
     def lr_test(
@@ -82,19 +85,20 @@ class Hypotheses(Wrapper):
         check_is_fitted(self)
         tested = self._testable(columns)
         analysis = self._reanalyse(X, y, sample_weight)
-        polished, cavity = analysis.polished, analysis.correction.cavity
-        if analysis.is_penalised or polished.refit:
+        polished = analysis.polished
+        if analysis.is_penalised or polished.own is None:
             cause = (
                 "has a penalty" if analysis.is_penalised else "has no finite optimum on these data"
             )
             raise ValueError(
                 f"lr_test needs an unpenalised fit, and the base {cause}. Use wald_test."
             )
+        cavity = find_cavity(polished.own.fit, analysis.sample.counts)
         if cavity.score_energy == 0:
             raise ValueError("The outcome is fitted exactly, so there is no noise to test against.")
-        rest, full = ~np.isin(analysis.columns, tested), polished.used.problem
+        rest, full = ~np.isin(analysis.columns, tested), polished.own.problem
         reduced = replace(full, X=full.X[:, rest], l2=full.l2[rest], l1=full.l1[rest])
-        best = polished.used.optimum.point
+        best = polished.own.optimum.point
         loss = minimise(reduced, best.coef[rest]).point.objective
         statistic = 2 * max(loss - best.objective, 0) * cavity.stiffness / cavity.score_energy
         return chi_square_test(statistic, len(tested), self._state["residual_df"])
@@ -105,7 +109,9 @@ class Hypotheses(Wrapper):
         chosen: list[Any] = [columns] if isinstance(columns, str | Integral) else list(columns)
         if len(chosen) == len(names) and all(isinstance(item, bool | np.bool_) for item in chosen):
             chosen = list(np.flatnonzero(chosen))
-        lookup: dict[Any, int] = {name: index for index, name in enumerate(names)}
+        lookup: dict[Any, int] = {str(name): index for index, name in enumerate(names)}
+        if not hasattr(self, "feature_names_in_"):
+            lookup |= {f"x{index}": index for index in range(len(names))}
         positions = []
         for item in chosen:
             is_position = isinstance(item, Integral) and not isinstance(item, bool)

@@ -60,7 +60,11 @@ class ReplicaCorrectedLogisticRegression(ClassifierMixin, ReplicaCorrected):
         return LogisticRegression()
 
     def _check_target(self, y: Any, n_rows: int) -> Array:
-        labels = check_labels(y, n_rows)
+        advice = (
+            "For proportions, give each row twice, with y = 1 and y = 0, and pass its numbers of "
+            "successes and of failures as sample_weight."
+        )
+        labels = check_labels(y, n_rows, advice)
         if len(np.unique(labels)) > 2:
             raise ValueError(
                 "Only binary classification is supported. The type of the target is multiclass. "

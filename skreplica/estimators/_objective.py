@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn import linear_model
+from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
@@ -30,6 +31,24 @@ def unfreeze(base: Any) -> Any:
     return base
 
 
+def log_odds_factor(base: Any) -> int:
+    """Return 2 if `coef_` is half the log odds ratio, as in scikit-learn 1.7's softmax of two."""
+    return 2 if getattr(base, "multi_class", "") == "multinomial" and len(base.coef_) == 1 else 1
+
+
+def with_chosen_penalty(base: Any) -> Any:
+    """Return an unfitted base that keeps the penalty of a fitted one, with no cross-validation."""
+    if not (kind := str(kind_of(base))).endswith("CV"):
+        return clone(base)
+    plain = getattr(linear_model, kind.removesuffix("CV"))()
+    shared = plain.get_params().keys() - {"intercept_scaling", "n_jobs", "precompute"}
+    params = {name: value for name, value in base.get_params().items() if name in shared}
+    for name in shared & {"C", "alpha", "l1_ratio"}:
+        if (value := np.ravel(getattr(base, f"{name}_", [None]))[0]) is not None:
+            params[name] = float(value)
+    return plain.set_params(**params)
+
+
 def _logistic(base: Any, X: Array, counts: Array) -> Objective:
     tuned = isinstance(base, linear_model.LogisticRegressionCV)
     strength = 1 / float(np.ravel(base.C_ if tuned else base.C)[0])
@@ -39,8 +58,10 @@ def _logistic(base: Any, X: Array, counts: Array) -> Objective:
     if penalty is None:
         return Objective()
     share = {"l1": 1.0, "l2": 0.0}.get(penalty, float(ratio or 0))
-    column = base.intercept_scaling if base.solver == "liblinear" and base.fit_intercept else None
-    return Objective(strength * (1 - share), strength * share, column if strength else None)
+    column = None
+    if base.solver == "liblinear" and base.fit_intercept and strength:
+        column = 1.0 if tuned else base.intercept_scaling  # The CV class scales it only in folds.
+    return Objective(strength * (1 - share) / log_odds_factor(base), strength * share, column)
 
 
 def _chosen(base: Any, name: str) -> float:
@@ -122,6 +143,12 @@ def check_supported(base: Any, supported: tuple[str, ...], wrapper: str) -> None
         path = getattr(base, "alphas_", base.alphas)
         if path is None or np.size(path) != 1:
             raise ValueError(f"{name} fits a path of penalties. Give it one, as in alphas=[0.05].")
+
+
+def is_lasso(base: Any) -> bool:
+    """Whether a fitted base has an L1 penalty and no other."""
+    objective = read_objective(base, np.outer([0, 1], np.ones(base.n_features_in_)), np.ones(2))
+    return bool(np.any(objective.l1) and not np.any(objective.l2))
 
 
 def read_objective(base: Any, X: Array, counts: Array) -> Objective:

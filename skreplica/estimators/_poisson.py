@@ -1,6 +1,5 @@
 """Corrected Poisson regression."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ from skreplica._inputs._features import check_new_features
 from skreplica._inputs._targets import check_numeric
 from skreplica.estimators._analysis import Analysis, Sample
 from skreplica.estimators._corrected import ReplicaCorrected
-from skreplica.estimators._symptoms import SLIGHT_RATIO, Finding
 from skreplica.families._log_linear import capped_exp
 from skreplica.families._poisson import Poisson
 
@@ -23,7 +21,8 @@ from skreplica.families._poisson import Poisson
 class ReplicaCorrectedPoissonRegressor(RegressorMixin, ReplicaCorrected):
     """Poisson regression, corrected for overfitting.
 
-    The standard errors use the spread of the residuals, so they allow for overdispersion.
+    The standard errors use the spread of the residuals, so they allow for overdispersion. The
+    outcome may be any amount, such as spending: its unit changes only the intercept.
 
     Parameters
     ----------
@@ -69,24 +68,12 @@ class ReplicaCorrectedPoissonRegressor(RegressorMixin, ReplicaCorrected):
     def _encode(self, base: Any, X: Array, y: Array, counts: Array) -> Sample:
         if not y.any():
             raise ValueError("y is zero in every row that counts, so no rate can be estimated.")
-        return Sample(X, y, counts, Poisson(base.fit_intercept))
+        return Sample(X, y, counts, Poisson(base.fit_intercept).in_units_of(y, counts))
 
     def _population(self, analysis: Analysis) -> dict[str, Any]:
-        return {"family": "poisson", "intercept": float(analysis.correction.truth.nuisance[0])}
-
-    def _examine(self, analysis: Analysis) -> Iterator[Finding]:
-        design, terms = analysis.correction.design, analysis.correction.truth.marginal
-        excess = terms.score**2 - terms.curvature
-        total = design.counts @ excess
-        ratio = 1 + total / max(design.counts @ terms.curvature, 1e-300)
-        is_clear = total > 2.5 * np.sqrt(design.counts @ excess**2)
-        if design.p >= SLIGHT_RATIO * design.n and ratio > 1.5 and is_clear:
-            yield Finding(
-                "overdispersed counts: intercept and signal strength less certain",
-                f"The counts are overdispersed: their variance is {ratio:.1f} times the model's "
-                "or more. The intervals allow for that, but the intercept and signal_sd_ may be "
-                "biased.",
-            )
+        family = analysis.sample.family
+        level = analysis.correction.truth.nuisance[0] - np.log(family.jump or family.loss_unit)
+        return {"family": "poisson", "intercept": float(level)}
 
     def _ratio_name(self) -> str:
         return "rate_ratio"

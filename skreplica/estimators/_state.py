@@ -9,12 +9,13 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtri
 
-from skreplica._arrays import Array, blocks, require_memory
+from skreplica._arrays import Array, blocks
+from skreplica._memory import require_memory
 from skreplica.correction._uncertainty import Uncertainty
 from skreplica.estimators._analysis import Analysis, Sample
 from skreplica.estimators._symptoms import Finding
 
-FORMAT = 1
+FORMAT = 2
 
 
 class State(TypedDict):
@@ -37,6 +38,8 @@ class State(TypedDict):
     uncertainty: Uncertainty
     #: Coefficients and a noise root that replace those in `uncertainty` for testing a group.
     group_test: tuple[Array, Array] | None
+    #: For each of the user's columns, the factor by which its test statistic falls short of Wald's.
+    caution: Array
     residual_df: float  #: For Student's t, or infinite where the normal law applies.
     error_sd: float  #: Predictions are averaged over an error of this size in the predictor.
     reach: float  #: The leverage that a typical new row has in the MSE-optimal ridge.
@@ -63,6 +66,8 @@ def collect(
         for column in [] if finding.columns is None else finding.columns.tolist():
             column_notes[column] = "; ".join(filter(None, [column_notes.get(column), finding.note]))
     l2 = analysis.polished.used.problem.l2
+    caution = np.ones(len(analysis.scale))
+    caution[analysis.columns] = np.sqrt(np.minimum(correction.local.over_wald, 1))
     is_student = correction.fit.family.is_least_squares and correction.is_exact
     return State(
         format=FORMAT,
@@ -80,17 +85,27 @@ def collect(
         covariance=covariance,
         uncertainty=correction.uncertainty,
         group_test=analysis.for_group_tests(),
+        caution=caution,
         residual_df=design.dimension - correction.independent.p if is_student else np.inf,
         error_sd=correction.optimal.error_sd if kind == "mse" else 0.0,
         reach=correction.effects.reach,
         population=population,
         penalty=None
         if correction.fit.is_sparse
-        else float(np.median(l2 if len(l2) else 0) / design.n),
+        else float(np.median(l2 if len(l2) else 0) / design.n * correction.fit.family.theory_unit),
         column_notes=column_notes,
         fit_notes=[finding.note for finding in findings if finding.columns is None],
         fingerprint=fingerprint(analysis.sample),
     )
+
+
+def migrated(state: Any) -> State:
+    """Bring a stored state up to the current format."""
+    if state["format"] > FORMAT:
+        raise ValueError("This estimator was saved by a newer skreplica. Upgrade to load it.")
+    if state["format"] == 1:
+        state = {**state, "format": 2, "caution": np.ones(len(state["scale"]))}
+    return state
 
 
 def fingerprint(sample: Sample) -> Array:

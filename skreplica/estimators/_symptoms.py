@@ -9,9 +9,10 @@ from skreplica._arrays import Array
 from skreplica._inputs._features import listing
 from skreplica._inputs._weights import are_whole
 from skreplica.correction._signal import centre
+from skreplica.correction._uncertainty import standard_errors
 from skreplica.estimators._analysis import Analysis
 from skreplica.exceptions import CollinearityWarning, OutsideTheoryWarning, SeparationWarning
-from skreplica.models._polish import Refit
+from skreplica.models._polish import Trouble
 
 #: Below this p / n the correction is too small for its assumptions to matter.
 SLIGHT_RATIO = 0.02
@@ -34,10 +35,13 @@ def unidentified_columns(analysis: Analysis) -> Array:
     return analysis.independent[~precision.weights.any(axis=1)]
 
 
-def examine(analysis: Analysis, names: Array, correction: str) -> Iterator[Finding]:
+def examine(
+    analysis: Analysis, names: Array, correction: str, is_default: bool
+) -> Iterator[Finding]:
     """Yield the findings that apply to every family."""
     yield from _columns(analysis, names, quiet=analysis.is_penalised and correction == "mse")
-    yield from _fallback(analysis, names)
+    yield from _no_optimum(analysis, names, is_default)
+    yield from _few_rows(analysis)
     yield from _weights(analysis)
     signal, is_tall = analysis.correction.signal, analysis.correction.least_squares is not None
     if is_tall and signal.noise <= 1e-20 * (
@@ -92,40 +96,51 @@ def _columns(analysis: Analysis, names: Array, quiet: bool) -> Iterator[Finding]
         )
 
 
-def _fallback(analysis: Analysis, names: Array) -> Iterator[Finding]:
+def _no_optimum(analysis: Analysis, names: Array, is_default: bool) -> Iterator[Finding]:
     remedy = (
         "The correction starts from a penalised refit instead. A penalty on standardised columns "
         "avoids this."
     )
-    design = analysis.correction.design
-    if analysis.polished.refit is Refit.TOO_WIDE:
+    design, trouble = analysis.correction.design, analysis.polished.trouble
+    if trouble in (Trouble.TOO_WIDE, Trouble.CROWDED):
+        cause = "p >= n" if trouble is Trouble.TOO_WIDE else "separation by many columns"
         message = (
-            f"With p = {design.p} columns, n = {design.n:g} rows (p >= n, counting the intercept) "
-            f"and little or no penalty, the base has no usable optimum. {remedy}"
+            f"With p = {design.p} columns, n = {design.n:g} rows ({cause}) and little or no "
+            f"penalty, the base has no usable optimum, so raw_coef_ means little. {remedy}"
         )
-        yield Finding(
-            "p >= n with no penalty: corrected from a penalised refit", message, SeparationWarning
-        )
-    elif analysis.polished.refit is Refit.ILL_CONDITIONED:
+        # The corrected values are sound, so only someone who chose that base needs telling.
+        note = f"{cause} with no penalty: raw_coef has no optimum"
+        yield Finding(note, "" if is_default else message, SeparationWarning)
+    elif trouble is Trouble.ILL_CONDITIONED:
         message = f"The columns are so nearly collinear that the optimum cannot be found. {remedy}"
         yield Finding(
             "nearly collinear: corrected from a penalised refit", message, CollinearityWarning
         )
-    elif analysis.polished.refit is Refit.TOO_HEAVY:
-        yield Finding("penalty too heavy for this signal: corrected from a lighter refit")
-    elif analysis.polished.refit is Refit.TOO_LIGHT:
-        # With a penalty of the user's own, the base is sound and so is the result.
-        message = f"With p above 0.8 n and no penalty, the base has no usable optimum. {remedy}"
-        note = "penalty too light for this p: corrected from a penalised refit"
-        yield Finding(note, "" if analysis.is_penalised else message, SeparationWarning)
+    note = "separation: size not determined by the data"
     if len(columns := analysis.columns[analysis.polished.separated]):
         message = (
             f"Column {listing(names[columns])} separates the outcome, or nearly, so the base has "
             f"no usable optimum and the size of that effect is not determined. {remedy}"
         )
-        yield Finding(
-            "separation: size not determined by the data", message, SeparationWarning, columns
-        )
+        yield Finding(note, message, SeparationWarning, columns)
+    held = analysis.columns[analysis.correction.local.is_separated]
+    yield Finding(note, columns=np.setdiff1d(held, columns))
+
+
+def _few_rows(analysis: Analysis) -> Iterator[Finding]:
+    correction = analysis.correction
+    shapes, local = correction.shapes, correction.local
+    is_few = shapes.concentrated & (correction.design.n / shapes.kurtosis < 5)
+    yield Finding("rests on too few rows: interval unreliable", columns=analysis.columns[is_few])
+    # Undoing the ridge at the mean curvature misses by about this much.
+    errors = np.full(correction.design.p, np.inf)
+    errors[correction.dependence.kept] = standard_errors(correction.uncertainty)
+    step = correction.debiased.estimate.coef - correction.fit.coef / correction.truth.inflation
+    miss = np.abs(step * (1 - 1 / np.maximum(local.over_mean, 1)))
+    yield Finding(
+        "strong effect on few events: size may be overstated",
+        columns=analysis.columns[(miss > errors / 2) & ~is_few],
+    )
 
 
 def _weights(analysis: Analysis) -> Iterator[Finding]:
@@ -170,15 +185,16 @@ def _signal(analysis: Analysis) -> Iterator[Finding]:
     counts, n = correction.design.counts, correction.design.n
     predictor = centre(correction.design.X @ correction.optimal.estimate.coef, counts)
     kurtosis = n * (counts @ predictor**4) / max((counts @ predictor**2) ** 2, 1e-300)
-    if correction.signal_sd > 1.5 and kurtosis > 3 + max(3, 6 * np.sqrt(24 / n)):
+    # Weaker or more normal predictors keep their slope within 5%; docs/limits.md has the rates.
+    if correction.signal_sd > 2.5 and kurtosis > 3 + max(3, 6 * np.sqrt(24 / n)):
         yield Finding(
             "heavy-tailed predictor: effects may be understated",
             f"The linear predictor is strong and heavy-tailed (kurtosis {kurtosis:.0f}; the theory "
             "assumes 3), so the debiased coefficients may be too small. Transform skewed columns, "
             "for example with log1p, or see skreplica.diagnostics.simulation_check.",
         )
-    elif correction.signal_sd > 8 or (
-        correction.base_share == 1 and correction.fit.family.likelihood_identifies_scale
+    elif correction.signal_sd**2 * min(correction.design.p / n, 0.2) > 7 or (
+        correction.base_share == 1 and not correction.fit.family.has_dispersion
     ):
         yield Finding(
             "nearly separable outcome: the size of effects is uncertain",
@@ -191,13 +207,9 @@ def _wide(analysis: Analysis) -> Iterator[Finding]:
     correction = analysis.correction
     if correction.least_squares is None and correction.effects.is_vague:
         yield Finding("signal strength poorly determined")
-    precision = correction.precision
-    if precision is None or correction.design.n < 30:
-        return
-    if precision.is_doubtful:
+    if correction.precision is not None and correction.precision.is_cut_short:
         yield Finding(
-            "correlations too dense for this n: effects may leak between columns",
-            "p is above 0.8 n, and neither a few factors nor a few neighbours explain the "
-            "correlations. Debiased effects may leak into correlated columns, and signal_sd_ may "
-            "be off. Pass a known covariance, or use fewer columns.",
+            "too many columns to model their correlations: effects may leak",
+            "p is above 0.8 n, and there are too many columns to search for each one's correlated "
+            "neighbours. Debiased effects may leak into them. Use fewer columns.",
         )

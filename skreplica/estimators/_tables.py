@@ -114,7 +114,9 @@ class Tables(Wrapper):
                 ["(intercept)" if "intercept" in names else "intercept", *names],
                 [None, *notes],
             )
-        z, pvalues = two_sided(coef, errors, state["residual_df"])
+        z, pvalues = two_sided(
+            coef * np.append([1] * extra, state["caution"]), errors, state["residual_df"]
+        )
         table = {"raw_coef": raw, "coef": coef, "se": errors, "z": z, "p_value": pvalues}
         if adjust is not None:
             table["p_adjusted"] = np.append([np.nan] * extra, adjusted(pvalues[extra:], adjust))

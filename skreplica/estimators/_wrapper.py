@@ -1,7 +1,5 @@
 """The `fit` that all wrappers share."""
 
-import copy
-import warnings
 from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
@@ -14,7 +12,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skreplica._arrays import Array
-from skreplica._inputs._features import check_features, check_new_features
+from skreplica._inputs._doubts import check_alignment, warn
+from skreplica._inputs._features import check_features, check_new_features, feature_names
 from skreplica._inputs._parameters import check_choice
 from skreplica._inputs._weights import check_weights, drop_unweighted
 from skreplica.correction._shrink import Predictor
@@ -22,9 +21,20 @@ from skreplica.correction._uncertainty import standard_errors
 from skreplica.estimators import _state
 from skreplica.estimators._analysis import Analysis, Sample, analyse, check_covariance
 from skreplica.estimators._base_fit import fit_base, raw_coefficients
-from skreplica.estimators._objective import check_supported, read_objective, unfreeze
+from skreplica.estimators._objective import (
+    check_supported,
+    is_lasso,
+    log_odds_factor,
+    read_objective,
+    unfreeze,
+)
 from skreplica.estimators._pvalues import two_sided
+from skreplica.estimators._routing import build_router, route
 from skreplica.estimators._symptoms import Finding, examine, examine_frozen, unidentified_columns
+
+
+def _from_base(name: str) -> property:
+    return property(lambda self: getattr(self.estimator_, name), doc="The base's, if it has one.")
 
 
 class Wrapper(MetaEstimatorMixin, BaseEstimator):
@@ -61,7 +71,7 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
     ) -> None:
         """Set the family's own attributes; `at_centre` is the mean row's ``x.coef_``."""
         raw = unfreeze(self.estimator_).intercept_
-        self.raw_intercept_ = copy.copy(raw)
+        self.raw_intercept_ = raw * log_odds_factor(unfreeze(self.estimator_))
         value = float(chosen.nuisance[0] - at_centre)
         self.intercept_: Any = np.full(np.shape(raw), value) if np.ndim(raw) else value
 
@@ -76,7 +86,9 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
     def _base(self) -> Any:
         return self._default_estimator() if self.estimator is None else self.estimator
 
-    def fit(self, X: ArrayLike, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self, X: ArrayLike, y: Any, sample_weight: ArrayLike | None = None, **params: Any
+    ) -> Self:
         """Fit a clone of the base, then correct it.
 
         Parameters
@@ -87,6 +99,8 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
             The outcome, as the class describes it.
         sample_weight : array-like of shape (n_samples,), default=None
             How many times each row counts. The base gets the same weights.
+        **params : dict
+            Passed to the base's `fit`, such as `groups` for the splitter of a CV base.
 
         Returns
         -------
@@ -94,7 +108,7 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         """
         before = dict(vars(self))
         try:
-            findings = self._fit(X, y, sample_weight)
+            findings = self._fit(X, y, sample_weight, params)
         except BaseException:
             # Half of a new fit beside half of an old one would give wrong numbers silently.
             self.__dict__.clear()
@@ -102,28 +116,32 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
             raise
         for finding in findings:
             if finding.message:
-                warnings.warn(finding.message, finding.category, stacklevel=2)
+                warn(finding.message, finding.category)
         return self
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any) -> list[Finding]:
+    def _fit(self, X: Any, y: Any, sample_weight: Any, params: dict[str, Any]) -> list[Finding]:
         check_choice("correction", self.correction, ("mse", "debias"))
         base = self._base()
         check_supported(unfreeze(base), self._supported, type(self).__name__)
+        own = super().get_metadata_routing()
+        sample_weight, routed = route(self, own, unfreeze(base), sample_weight, params)
+        check_alignment(X=X, y=y, sample_weight=sample_weight)
         X = check_features(self, X)
         covariance = check_covariance(self.covariance, X.shape[1])
         y, weights = self._check_target(y, len(X)), check_weights(sample_weight, len(X))
         sample = self._sample(unfreeze(base), X, y, weights)
         names = getattr(self, "feature_names_in_", None)
-        self.estimator_ = fit_base(
-            base if self.estimator is None else clone(base),
-            X,
-            y,
-            None if sample_weight is None else weights,
-            names,
-        )
+        if sample_weight is not None:
+            params = {**params, "sample_weight": weights}
+        options = params if routed is None else routed
+        unfitted = base if self.estimator is None else clone(base)
+        self.estimator_ = fit_base(unfitted, X, y, options, names, routed is not None)
         self.raw_coef_ = raw_coefficients(self.estimator_)
         analysis, given = self._analyse(sample, covariance)
-        findings = [*examine(analysis, self._names(), self.correction), *self._examine(analysis)]
+        findings = [
+            *examine(analysis, self._names(), self.correction, self.estimator is None),
+            *self._examine(analysis),
+        ]
         if isinstance(base, FrozenEstimator):
             findings.extend(examine_frozen(analysis, self.raw_coef_.ravel()))
         known = (
@@ -153,6 +171,7 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
 
     def _reanalyse(self, X: Any, y: Any, sample_weight: Any) -> Analysis:
         """Rebuild the analysis from the training data, which the estimator does not keep."""
+        check_alignment(X=X, y=y, sample_weight=sample_weight)
         X = check_new_features(self, X)
         y, weights = self._check_target(y, len(X)), check_weights(sample_weight, len(X))
         sample = self._sample(unfreeze(self.estimator_), X, y, weights)
@@ -177,7 +196,9 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         errors[analysis.independent] = standard_errors(correction.uncertainty)
         errors[unidentified_columns(analysis)] = np.nan
         self.std_errors_ = errors / analysis.scale
-        self.pvalues_ = two_sided(debiased, self.std_errors_, self._state["residual_df"])[1]
+        self.pvalues_ = two_sided(
+            debiased * self._state["caution"], self.std_errors_, self._state["residual_df"]
+        )[1]
         self.inflation_, self.signal_sd_ = correction.truth.inflation, correction.signal_sd
         variances = analysis.scale[analysis.varying] ** 2
         self.signal_strength_ = (
@@ -186,9 +207,7 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         self.order_parameters_ = correction.order_parameters()
 
     def _names(self) -> Array:
-        if hasattr(self, "feature_names_in_"):
-            return self.feature_names_in_
-        return np.array([f"x{index}" for index in range(self.n_features_in_)], dtype=object)
+        return feature_names(self)
 
     def _linear_predictor(self, X: Array) -> Array:
         return X @ self.coef_.ravel() + np.ravel(self.intercept_)[0]
@@ -202,6 +221,16 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         check_is_fitted(self, "coef_")
         return _state.covariance_matrix(self._state)
 
+    n_iter_, C_, alpha_, l1_ratio_ = map(_from_base, ("n_iter_", "C_", "alpha_", "l1_ratio_"))
+
+    @property
+    def penalty(self) -> str:
+        """Exists, as "l1", if the fitted base is a lasso; `SelectFromModel` looks for it."""
+        check_is_fitted(self)
+        if not is_lasso(unfreeze(self.estimator_)):
+            raise AttributeError("Only a wrapper whose base is a lasso has the attribute penalty.")
+        return "l1"
+
     def set_params(self, **params: Any) -> Self:
         """Set parameters. ``estimator__C`` and the like work with the default base too."""
         nested = any(key.startswith("estimator__") for key in params)
@@ -210,15 +239,8 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         return super().set_params(**params)
 
     def get_metadata_routing(self) -> Any:
-        """Return the metadata requests. A request for weights set on the base counts too."""
-        request = super().get_metadata_routing()
-        if request.fit.requests.get("sample_weight") is None and self.estimator is not None:
-            routing = self.estimator.get_metadata_routing()
-            for method in ("fit", "score"):
-                for name in routing.consumes(method, ["sample_weight"]):
-                    if getattr(request, method).requests.get(name, False) is None:
-                        getattr(request, method).add_request(param=name, alias=True)
-        return request
+        """Return the metadata routing. A request for weights set on the base counts too."""
+        return build_router(self, super().get_metadata_routing(), unfreeze(self._base()))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
@@ -230,6 +252,6 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state.get("_state", {}).get("format", _state.FORMAT) > _state.FORMAT:
-            raise ValueError("This estimator was saved by a newer skreplica. Upgrade to load it.")
+        if "_state" in state:
+            state = {**state, "_state": _state.migrated(state["_state"])}
         super().__setstate__(state)

@@ -63,7 +63,7 @@ class Likelihood(ABC):
         """Return a first guess for `proximal`, and a lower bound on its answer."""
         return centre, np.full_like(centre, -np.inf)
 
-    def proximal(self, rows: Rows, centre: Array, tau: float) -> Array:
+    def proximal(self, rows: Rows, centre: Array, tau: Spread) -> Array:
         """Solve ``xi = centre + tau * score(xi)`` by Newton's method inside a bracket."""
         xi, low = self.proximal_start(rows, centre)
         high, last = np.full_like(xi, np.inf), np.full_like(xi, np.inf)
@@ -121,11 +121,13 @@ class Likelihood(ABC):
 class Family(Likelihood):
     """A likelihood that can be fitted to data."""
 
-    #: Whether the marginal likelihood is evidence about the inflation. It is not for a family
-    #: that would explain overdispersion as signal.
-    likelihood_identifies_scale = True
-    #: The ridge penalty, over p, that a wide fit needs for the correction to hold at finite n.
-    wide_penalty = 0.0
+    #: Whether the outcome's variance is free. Its likelihood would then take noise for signal, so
+    #: the family has `score_overlap` and `true_nuisance` in closed form instead.
+    has_dispersion = False
+    #: The outcome's own loss is this many times ours, which does not depend on its unit.
+    loss_unit = 1.0
+    #: What one event adds to the outcome; 0 if the outcome is a continuous multiple of its mean.
+    jump = 1.0
     #: Whether the total curvature falls towards 0 as the fit improves, as it does for classes.
     flattens = False
     #: Whether the nuisance parameters can absorb a constant added to eta.
@@ -157,6 +159,14 @@ class Family(Likelihood):
     def deviance(self, y: Any, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
         """Return each row's deviance for predictions averaged over ``Normal(eta, sd^2)``."""
 
+    def score_overlap(self, rows: Rows, cavity: Array, tau: Spread) -> Array:
+        """Return how fast each row's expected score rises with its true predictor."""
+        raise NotImplementedError
+
+    def true_nuisance(self, y: Any, weights: Array, mean: Array, sd: float) -> Array:
+        """Return the nuisance parameters if the true predictor is ``Normal(mean, sd^2)``."""
+        raise NotImplementedError
+
     def with_noise(self, variance: float) -> Self:
         """Return the family that draws outcomes with this noise, if it has a noise level."""
         return self
@@ -184,6 +194,11 @@ class Family(Likelihood):
         Both are net of what the nuisance parameters absorb. With none, they are X times the
         score, and X times the curvature.
         """
+
+    @property
+    def theory_unit(self) -> float:
+        """The factor that takes our loss to that of the family in `skreplica.theory`."""
+        return self.loss_unit / (self.jump or self.loss_unit)
 
     def levels(self, nuisance: Array) -> Array:
         """Return what each intercept-like parameter adds to the predictor."""

@@ -68,10 +68,6 @@ class RiskSets:
 class Cox(LogLinear, Family):
     """Right-censored times; the nuisance parameters are the logs of the hazard's jumps."""
 
-    # A fit that orders the events perfectly overfits the hazard too: at n = p = 200 with a
-    # penalty of 1, the intervals cover 0.90.
-    wide_penalty = 0.1
-
     def __init__(self, ties: str = "breslow") -> None:
         self.ties = ties
 

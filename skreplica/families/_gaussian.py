@@ -27,7 +27,7 @@ class Gaussian(InterceptFamily):
         residual = rows[0] - rows[1] - eta
         return Terms(0.5 * residual**2, residual, np.ones_like(residual))
 
-    def proximal(self, rows: Rows, centre: Array, tau: float) -> Array:
+    def proximal(self, rows: Rows, centre: Array, tau: Spread) -> Array:
         return (centre + tau * (rows[0] - rows[1])) / (1 + tau)
 
     def sample(self, y: Array, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import wrightomega
 
 from skreplica._arrays import Array
-from skreplica.families._base import Rows
+from skreplica.families._base import Rows, Spread
 
 # Rates are capped here so that their squares stay finite; no optimum comes near it.
 _MAX_LOG_RATE = 300.0
@@ -20,7 +20,7 @@ class LogLinear:
 
     resolution = 0.45
 
-    def proximal(self, rows: Rows, centre: Array, tau: float) -> Array:
+    def proximal(self, rows: Rows, centre: Array, tau: Spread) -> Array:
         """Solve ``xi = centre + tau * score(xi)`` with Wright's omega function."""
         shifted, log_scale = centre + tau * rows[0], np.log(tau) + rows[1]
         omega = wrightomega(shifted + log_scale)

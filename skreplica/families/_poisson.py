@@ -1,7 +1,10 @@
 """Poisson regression: ``loss = exp(eta) - y eta``, measured from the saturated model."""
 
+import copy
+from typing import Self
+
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, logsumexp
 
 from skreplica._arrays import Array
 from skreplica.families._base import Rows, Spread, Terms
@@ -12,15 +15,33 @@ _N_NODES = 27
 
 
 class Poisson(LogLinear, InterceptFamily):
-    """A count with mean ``exp(eta)``."""
+    """A count with mean ``exp(eta)``, or any other amount in any unit."""
 
-    likelihood_identifies_scale = False
+    has_dispersion = True
+    #: The outcome's variance over its mean, for drawing outcomes that are not counts.
+    _noise: float | None = None
+
+    def in_units_of(self, y: Array, weights: Array) -> Self:
+        """Return the family for this outcome, such that its unit changes only the intercept."""
+        other, total = copy.copy(self), weights @ y
+        # A typical row with events then has a curvature near 1, as in the other families.
+        other.loss_unit = float(total / (weights @ (y > 0)))
+        gap = np.diff(np.unique(np.append(y, 0)).round(12 - int(np.log10(y.max()))))
+        gap = gap[gap > 0].min()
+        if gap > 1e-6 * y.max() and np.abs(y / gap - np.round(y / gap)).max() < 1e-4:
+            other.jump = float(gap)
+        else:  # Events of some typical size leave this share of zeros.
+            zeros = np.average(y == 0, weights=weights)
+            other.jump = float(total / weights.sum() / -np.log(zeros)) if zeros else 0.0
+            other._noise = 0.0
+        return other
 
     def link(self, mean: float) -> float:
         return float(np.log(mean))
 
     def rows(self, y: Array, nuisance: Array) -> Rows:
-        return *super().rows(y, nuisance), np.log(np.where(y > 0, y, 1))
+        y = y / self.loss_unit
+        return *super().rows(y, nuisance - np.log(self.loss_unit)), np.log(np.where(y > 0, y, 1))
 
     def terms(self, rows: Rows, eta: Array) -> Terms:
         count, intercept, log_count = rows
@@ -30,11 +51,32 @@ class Poisson(LogLinear, InterceptFamily):
         loss = np.where(count > 0, count * (np.expm1(excess) - excess), mean)
         return Terms(loss, count - mean, mean)
 
+    def score_overlap(self, rows: Rows, cavity: Array, tau: Spread) -> Array:
+        """Use ``d E f(y) / d eta = E y (f(y) - f(y - 1))``, which overdispersion leaves true."""
+        y, *others = rows
+        jump = np.minimum(y, max(self.jump / self.loss_unit, 1e-4))
+        full, less = (
+            self.terms(here, self.proximal(here, cavity, tau)).score
+            for here in (rows, (y - jump, *others))
+        )
+        return y * (full - less) / np.where(y > 0, jump, 1)
+
+    def true_nuisance(self, y: Array, weights: Array, mean: Array, sd: float) -> Array:
+        level = np.log(weights @ y) - logsumexp(mean, b=weights) - sd**2 / 2
+        return np.array([level * self.fit_intercept])
+
+    def with_noise(self, variance: float) -> Self:
+        other = copy.copy(self)
+        other._noise = None if self._noise is None else variance
+        return other
+
     def sample(self, y: Array, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
-        return rng.poisson(np.exp(eta + nuisance[0])).astype(float)
+        mean = np.exp(eta + nuisance[0])
+        jump = self.jump if self._noise is None else max(self._noise, 1e-12) * mean.mean()
+        return jump * rng.poisson(mean / jump)
 
     def deviance(self, y: Array, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
-        return 2 * self.terms(self.rows(y, nuisance), eta + sd**2 / 2).loss
+        return 2 * self.loss_unit * self.terms(self.rows(y, nuisance), eta + sd**2 / 2).loss
 
     def outcomes(self, eta: Array, nuisance: Array) -> tuple[Array, Array]:
         log_mean = eta + nuisance[0]

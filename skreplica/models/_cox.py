@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skreplica._inputs._doubts import check_alignment
 from skreplica._inputs._features import check_features
 from skreplica._inputs._parameters import check_choice
 from skreplica._inputs._targets import check_survival, require_event
@@ -84,6 +85,7 @@ class CoxPH(SurvivalPredictions, NewtonModel):
         self
         """
         family = Cox(check_choice("ties", self.ties, TIES))
+        check_alignment(X=X, y=y, sample_weight=sample_weight)
         features = check_features(self, X)
         y = check_survival(y, len(features))
         weights, features, y = drop_unweighted(check_weights(sample_weight, len(y)), features, y)

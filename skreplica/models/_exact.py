@@ -33,16 +33,12 @@ class Solver:
     intercept: InterceptPenalty | None
     tol: float = 1e-9
 
-    def with_ridge(self, l2: Array, start: Array | None = None) -> "Solver":
-        """Return the solver for another ridge penalty."""
-        return replace(self, problem=replace(self.problem, l2=l2), start=start)
-
-    def roughly_with_ridge(self, penalty: float) -> "Solver":
+    def roughly_with_ridge(self, l2: Array) -> "Solver":
         """Return a solver for a pure ridge to two digits, using this optimum's Hessian.
 
         That is enough for a test, because debiasing is itself a Newton step.
         """
-        l2, optimum = np.full(self.design.p, penalty), self.optimum
+        optimum = self.optimum
         problem, start = replace(self.problem, l2=l2, l1=np.zeros_like(l2)), None
         if optimum.basis is problem.X:
             point = problem.at(optimum.point.coef, optimum.point.nuisance)

@@ -5,6 +5,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from skreplica._arrays import Array
+from skreplica._inputs._doubts import check_alignment
 from skreplica._inputs._features import check_features
 from skreplica._inputs._parameters import check_choice
 from skreplica._inputs._targets import check_ordinal, encode_classes
@@ -77,6 +78,7 @@ class OrdinalRegression(OrdinalPredictions, NewtonModel):
         self
         """
         link = check_choice("link", self.link, LINKS)
+        check_alignment(X=X, y=y, sample_weight=sample_weight)
         features = check_features(self, X)
         codes, levels = check_ordinal(y, len(features))
         weights, features, codes = drop_unweighted(

@@ -1,9 +1,10 @@
-"""Choose the fit that the correction starts from: the base's own, or a stand-in.
+"""Choose the working fit, which the correction starts from.
 
-Any penalty serves the correction in theory. So where the base's has no optimum, or one that
-the theory describes badly at finite n, another takes its place.
+Any penalty serves the theory, which undoes it in one linear step at the mean curvature. So the
+working fit takes a ridge under which that step is accurate, or the base's where that is lighter.
 """
 
+from dataclasses import replace
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -12,79 +13,104 @@ from scipy import linalg
 
 from skreplica._arrays import Array, weighted_gram
 from skreplica._linalg import strict_cholesky
+from skreplica.correction._concentration import Shapes
 from skreplica.correction._design import TALL_RATIO, Design
 from skreplica.models._exact import Solver
 from skreplica.models._newton import Optimum, Problem
 
-#: The ridge penalty on each standardised column that replaces a missing optimum.
-FALLBACK_PENALTY = 1.0
+# Columns for each unit of the null model's curvature, which for rare outcomes counts the events.
+# For even classes this is p = n / 2, where any outcome is separable. Beyond it a light penalty
+# leaves too little curvature for the step: with 18 events and 120 columns a rare dummy covers 0.73.
+_CROWDED = 2.0
 _NEGLIGIBLE_PENALTY = 1e-6
 _NO_COLUMNS = np.zeros(0, np.intp)
 
 
-class Refit(Enum):
-    """Why the correction does not start from the base's own penalty."""
+class Trouble(Enum):
+    """Why the base has no usable optimum."""
 
     TOO_WIDE = auto()  #: It leaves as many free parameters as there are rows.
+    CROWDED = auto()  #: So many columns would separate almost any outcome.
     SEPARATED = auto()  #: Some coefficients run away.
     ILL_CONDITIONED = auto()  #: Rounding errors keep the solver from the optimum.
-    TOO_LIGHT = auto()  #: It is far below what the family needs at this width.
-    TOO_HEAVY = auto()  #: It leaves so much signal that a few rows dominate the residuals.
 
 
 class Polished(NamedTuple):
-    """The fit to correct, beside the base's own if that has an optimum."""
+    """The working fit, beside the base's own if that has an optimum."""
 
     used: Solver
     own: Solver | None
-    refit: Refit | None = None
+    #: What predictions may draw on: the base, with a ridge of 1 or more if all but separated.
+    steady: Solver
+    trouble: Trouble | None = None
     separated: Array = _NO_COLUMNS
 
 
-def polish(solver: Solver) -> Polished:
-    """Take the base's problem to its exact optimum, or to a usable one."""
-    polished = _choose(solver)
-    if not polished.used.optimum.converged:
+def working_ridge(shapes: Shapes) -> Array:
+    """Return p / 4 for a normal column, which is close to the most efficient, and less for others.
+
+    The step is wrong for a concentrated column, so its ridge is as light as their number allows;
+    1 only keeps a separated column finite. It is measured on the part that is the column's own.
+    """
+    ridge, concentrated = 0.75 * len(shapes.kurtosis) / shapes.kurtosis, shapes.concentrated
+    ridge[concentrated] = np.minimum(ridge[concentrated], concentrated.sum() / 2)
+    return shapes.own_variance * np.maximum(ridge, 1)
+
+
+def polish(base: Solver, shapes: Shapes, keep_base: bool) -> Polished:
+    """Solve the working problem. With `keep_base`, depart from the base only where it is unsafe."""
+    problem, design, ridge = base.problem, base.design, working_ridge(shapes)
+    is_wide = design.p > TALL_RATIO * design.n
+    null = problem.family.rows(problem.y, problem.family.start(problem.y, design.counts))
+    events = design.counts @ problem.family.terms(null, np.zeros(len(design.X))).curvature
+    is_crowded = is_wide or design.p > _CROWDED * events
+    is_replaced = (problem.l1 > 0) | (is_crowded and np.median(problem.l2 / ridge) < 0.25)
+    l2 = np.where(is_replaced, ridge, np.minimum(problem.l2, ridge))
+    # Only an L1 fit finds a few strong effects among more columns than rows.
+    stays = (problem.l1 > 0) & is_wide
+    if keep_base:  # Outside this range, counts come out 12% too small and Cox fits cover 0.90.
+        stays |= (ridge / 25 < problem.l2) & (problem.l2 < 4 * ridge)
+    stays &= ~shapes.concentrated
+    working = _with_penalty(base, np.where(stays, problem.l2, l2), problem.l1 * stays)
+
+    is_free = (problem.l2 < _NEGLIGIBLE_PENALTY) & (problem.l1 == 0)
+    trouble, separated = None, _NO_COLUMNS
+    if np.count_nonzero(is_free) >= design.dimension:
+        trouble = Trouble.TOO_WIDE
+    elif (suspect := base if is_crowded and is_free.any() else working).problem.l1.any() or (
+        suspect.problem.l2 < shapes.own_variance / 10
+    ).any():
+        trouble, separated = _find_trouble(suspect, is_crowded)
+    elif not working.optimum.converged:
+        trouble = Trouble.ILL_CONDITIONED
+    if trouble:
+        working = _with_penalty(base, ridge, np.zeros(design.p))
+    if not working.optimum.converged:
         raise FloatingPointError(
             "Newton's method could not reach the optimum of the base's loss. Check X and y for "
             "extreme values, or give the base a stronger penalty."
         )
-    return polished
+    steady = base
+    if trouble or (is_crowded and not problem.l1.any()):
+        steady = _with_penalty(base, np.maximum(problem.l2, 1), problem.l1)
+    own = None if trouble and (is_free.any() or not base.optimum.converged) else base
+    return Polished(working, own, steady, trouble, separated)
 
 
-def _choose(solver: Solver) -> Polished:
-    problem, design, l2 = solver.problem, solver.design, solver.problem.l2
-    wide_penalty = problem.family.wide_penalty * design.p * (design.p > design.n / 2)
-    stiffer = solver.with_ridge(np.maximum(l2, max(FALLBACK_PENALTY, wide_penalty)))
-    is_sparse = problem.l1.any()
-    if np.count_nonzero((l2 < _NEGLIGIBLE_PENALTY) & (problem.l1 == 0)) >= design.dimension:
-        return Polished(stiffer, None, Refit.TOO_WIDE)
-    if design.p > TALL_RATIO * design.n and not is_sparse and np.median(l2) < wide_penalty / 10:
-        return Polished(stiffer, solver if l2.all() else None, Refit.TOO_LIGHT)
-    if (l2 < FALLBACK_PENALTY / 2).any():
-        separated = _runaway_columns(problem, design, solver.optimum)
-        interpolates = design.n - solver.fit.df < (0.5 if is_sparse else 1e-7 * design.n)
-        if interpolates or (len(separated) and design.p >= design.dimension):
-            return Polished(stiffer, None, Refit.TOO_WIDE)
-        if len(separated):
-            return Polished(
-                stiffer,
-                solver if l2.all() and solver.optimum.converged else None,
-                Refit.SEPARATED,
-                separated,
-            )
-    if not solver.optimum.converged:
-        return Polished(stiffer, None, Refit.ILL_CONDITIONED)
-    if (l2 > design.p).any() and not problem.family.is_least_squares:
-        point = solver.optimum.point
-        dispersion = (
-            problem.weights @ point.terms.score**2 / (problem.weights @ point.terms.curvature)
-        )
-        if dispersion > 1.5:
-            return Polished(
-                solver.with_ridge(np.minimum(l2, design.p / 2), point.coef), solver, Refit.TOO_HEAVY
-            )
-    return Polished(solver, solver)
+def _with_penalty(base: Solver, l2: Array, l1: Array) -> Solver:
+    if np.array_equal(l2, base.problem.l2) and np.array_equal(l1, base.problem.l1):
+        return base
+    return replace(base, problem=replace(base.problem, l2=l2, l1=l1), intercept=None)
+
+
+def _find_trouble(solver: Solver, is_crowded: bool) -> tuple[Trouble | None, Array]:
+    separated = _runaway_columns(solver.problem, solver.design, solver.optimum)
+    # A lasso that keeps a column for every row interpolates.
+    if solver.design.n - solver.fit.df < 0.5:
+        return Trouble.TOO_WIDE, _NO_COLUMNS
+    if len(separated):
+        return (Trouble.CROWDED, _NO_COLUMNS) if is_crowded else (Trouble.SEPARATED, separated)
+    return (None if solver.optimum.converged else Trouble.ILL_CONDITIONED), _NO_COLUMNS
 
 
 def _runaway_columns(problem: Problem, design: Design, optimum: Optimum) -> Array:

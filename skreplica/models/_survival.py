@@ -1,11 +1,14 @@
 """Predictions from a proportional hazards model, in scikit-survival's types."""
 
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.pipeline import Pipeline
 
 from skreplica._arrays import Array
+from skreplica._inputs._doubts import check_alignment
 from skreplica._inputs._features import check_new_features
 from skreplica._inputs._targets import check_survival
 from skreplica.families._log_linear import capped_exp
@@ -20,6 +23,23 @@ def concordance(y: Array, risk: Array) -> float:
     from sksurv.metrics import concordance_index_censored
 
     return float(concordance_index_censored(y["event"], y["time"], risk)[0])
+
+
+def _lend_to_pipelines(name: str) -> None:
+    """Give Pipeline the method that importing scikit-survival adds, and import it on first use."""
+
+    def method(pipeline: Pipeline) -> Any:
+        getattr(pipeline[-1], name)  # Other pipelines must not seem to have it.
+        import sksurv
+
+        return getattr(sksurv, name).__get__(pipeline, Pipeline)
+
+    if not hasattr(Pipeline, name):
+        setattr(Pipeline, name, property(method))
+
+
+_lend_to_pipelines("predict_survival_function")
+_lend_to_pipelines("predict_cumulative_hazard_function")
 
 
 class SurvivalPredictions:
@@ -61,6 +81,7 @@ class SurvivalPredictions:
         -------
         float
         """
+        check_alignment(X=X, y=y)
         risk = self.predict(X)
         return concordance(check_survival(y, len(risk)), risk)
 
@@ -79,7 +100,9 @@ class SurvivalPredictions:
             Of `sksurv.functions.StepFunction` and shape (n_samples,), or of floats and shape
             (n_samples, n_unique_times).
         """
-        return self._curves(self._cumulative_hazard(self.predict(X), self._risk_sd), return_array)
+        return self._curves(
+            self._cumulative_hazard(self.predict(X), self._risk_sd), 0, return_array
+        )
 
     def predict_survival_function(self, X: ArrayLike, return_array: bool = False) -> Array:
         """Predict each row's probability of surviving past each time.
@@ -97,17 +120,17 @@ class SurvivalPredictions:
             (n_samples, n_unique_times).
         """
         hazard = self.predict_cumulative_hazard_function(X, return_array=True)
-        return self._curves(np.exp(-hazard), return_array)
+        return self._curves(np.exp(-hazard), 1, return_array)
 
     @property
     def cum_baseline_hazard_(self) -> "StepFunction":
         """The cumulative hazard of a row of zeros."""
-        return self._curves(self._cumulative_hazard(np.zeros(1), 0.0), False)[0]
+        return self._curves(self._cumulative_hazard(np.zeros(1), 0.0), 0, False)[0]
 
     @property
     def baseline_survival_(self) -> "StepFunction":
         """The survival curve of a row of zeros."""
-        return self._curves(np.exp(-self._cumulative_hazard(np.zeros(1), 0.0)), False)[0]
+        return self._curves(np.exp(-self._cumulative_hazard(np.zeros(1), 0.0)), 1, False)[0]
 
     def _cumulative_hazard(self, risk: Array, sd: float) -> Array:
         distinct, index = np.unique(self._log_hazard, return_inverse=True)
@@ -123,12 +146,19 @@ class SurvivalPredictions:
             hazard = hazard * factors[0] - np.log1p(np.maximum(rest, weights[0] - 1))
         return hazard[:, index]
 
-    def _curves(self, values: Array, return_array: bool) -> Array:
+    def _curves(self, values: Array, start: float, return_array: Any) -> Array:
+        is_coxnet = self.coef_.ndim == 2
+        is_number = isinstance(return_array, Real) and not isinstance(return_array, bool)
+        if is_number and (is_coxnet or return_array not in (0, 1)):
+            raise ValueError(
+                f"return_array must be True or False; got {return_array!r}. In "
+                "CoxnetSurvivalAnalysis the second argument is alpha, but a fit here has only one."
+            )
         if return_array:
             return values
-        from sksurv.functions import StepFunction
+        from skreplica.models._curve import Curve
 
         curves = np.empty(len(values), dtype=object)
         for index, row in enumerate(values):
-            curves[index] = StepFunction(self.unique_times_, row)
+            curves[index] = Curve(self.unique_times_, row, start)
         return curves

@@ -96,7 +96,7 @@ class Equations:
                 continue
             jacobian = jacobian + np.outer(trial - residual - jacobian @ step, step) / (step @ step)
             unknowns, residual = unknowns + step, trial
-        return unknowns if np.abs(residual).max() < TOLERANCE / 10 else None
+        return unknowns if np.abs(residual).max() < TOLERANCE else None
 
     def _easier(self) -> Iterator["Equations"]:
         """Yield problems with less overfitting, whose solutions lead up to this one."""

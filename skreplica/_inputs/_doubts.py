@@ -1,0 +1,37 @@
+"""Warnings about input that can be read, but perhaps not as the user meant."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from skreplica.exceptions import ReplicaWarning
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+def warn(message: str, category: type[Warning] = ReplicaWarning) -> None:
+    """Warn, pointing at the first line outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def check_alignment(**given: Any) -> None:
+    """Warn if two pandas objects hold the same row labels in different orders."""
+    tables = [item for item in given.items() if isinstance(item[1], pd.Series | pd.DataFrame)]
+    for position, (name, table) in enumerate(tables):
+        for earlier, other in tables[:position]:
+            index, reference = table.index, other.index
+            if len(index) != len(reference) or index.equals(reference):
+                continue
+            if index.isin(reference).all() and reference.isin(index).all():
+                warn(
+                    f"{earlier} and {name} have the same index labels in a different order. Rows "
+                    "are paired by position, as in scikit-learn. To pair them by label, pass "
+                    f"{name}.loc[{earlier}.index]."
+                )
+                return

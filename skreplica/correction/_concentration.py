@@ -1,0 +1,99 @@
+"""Columns that rest on few rows, such as rare dummies and skewed measurements.
+
+The theory gives every column the mean curvature of the loss. That is right for a column that
+spreads its effect thinly over many rows. A concentrated one moves its own rows far, and so has a
+curvature of its own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skreplica._arrays import Array, blocks
+from skreplica.correction._design import TALL_RATIO, Design
+from skreplica.correction._fit import ExactFit
+
+#: Twice a normal column's kurtosis, or a dummy with one row in eight. Samples of normal columns
+#: stay below it, so they are spared the cost of a closer look.
+CONCENTRATED = 6.0
+# A column with this much variance of its own cannot hide a concentrated part worth the search.
+_MOSTLY_OWN = 1 / 3
+
+
+class Shapes(NamedTuple):
+    """How each standardised column spreads over the rows."""
+
+    kurtosis: Array  #: Its own, or if larger that of the part that the others do not explain.
+    own_variance: Array  #: The variance of that part if it is the concentrated one, else 1.
+
+    @property
+    def concentrated(self) -> Array:
+        return self.kurtosis > CONCENTRATED
+
+
+class LocalCurvature(NamedTuple):
+    """For each column, the loss's mean curvature on the way from its estimate to 0."""
+
+    over_mean: Array  #: Relative to the curvature that the theory gives every column.
+    over_wald: Array  #: Relative to that at the estimate: the likelihood ratio over Wald's z^2.
+    is_separated: Array  #: Whether all its rows pull one way, so that only the penalty holds it.
+
+
+def measure_shapes(design: Design) -> Shapes:
+    """Measure the columns. A rare reference level shows only in what the others leave of one."""
+    kurtosis, own = _kurtosis(design.X, design.counts), np.ones(design.p)
+    if 0 < len(design.spectrum) <= TALL_RATIO * design.n:
+        root = design.factor / design.spectrum[:, None]
+        left = design.n - len(design.spectrum)  # Chance alone explains the rest.
+        variance = 1 / (left * np.einsum("ij,ij->j", root, root))
+        if len(shared := np.flatnonzero(variance < _MOSTLY_OWN)):
+            residual = _kurtosis(design.X, design.counts, root.T @ root[:, shared])
+            # It matters only if its few rows lie a standard deviation or more from the rest.
+            hidden = residual > np.maximum(1 / variance[shared], CONCENTRATED)
+            columns = shared[hidden]
+            kurtosis[columns] = np.maximum(kurtosis[columns], residual[hidden])
+            own[columns] = variance[columns]
+    return Shapes(kurtosis, own)
+
+
+def _kurtosis(X: Array, counts: Array, combinations: Array | None = None) -> Array:
+    """Return the kurtosis of the columns, or of these combinations of them."""
+    share = counts / counts.sum()
+    mean, moments = share @ X, np.zeros((2, (X if combinations is None else combinations).shape[1]))
+    for part in blocks(len(X), X.shape[1], at_least=1 if combinations is None else 256):
+        rows = X[part] - mean
+        rows = rows if combinations is None else rows @ combinations
+        for moment in moments:
+            moment += share[part] @ np.square(rows, out=rows)
+    return np.maximum(moments[1] / np.maximum(moments[0] ** 2, 1e-60), 1)
+
+
+def local_curvature(design: Design, fit: ExactFit, tau: float, columns: Array) -> LocalCurvature:
+    """Follow each of `columns` to 0 while all else stays. Other columns get ratios of 1."""
+    result = LocalCurvature(np.ones(design.p), np.ones(design.p), np.zeros(design.p, bool))
+    if fit.family.is_least_squares:
+        return result
+    rows, terms, counts = fit.family.rows(fit.y, fit.nuisance), fit.terms, design.counts
+
+    def damped(curvature: Array) -> Array:
+        weighted = fit.class_weights * curvature
+        return counts * weighted / (1 + tau * weighted)
+
+    at_estimate = damped(terms.curvature)
+    size = max(2**16 // len(counts), 1)
+    for part in np.split(columns, range(size, len(columns), size)):
+        x = design.X.T[part]
+        # Measured from the median, the bulk of the rows stay where they are.
+        order = np.argsort(x, axis=1)
+        middle = (np.cumsum(counts[order], axis=1) < design.n / 2).sum(axis=1, keepdims=True)
+        x = x - np.take_along_axis(x, np.take_along_axis(order, middle, 1), 1)
+        move = -fit.coef[part, None] * x
+        rise = fit.family.terms(rows, fit.eta + move).loss - terms.loss + move * terms.score
+        is_far = np.abs(move) > 1e-3  # Nearer than this, rounding would swamp the difference.
+        path = np.where(is_far, 2 * abs(rise) / np.where(is_far, move, 1) ** 2, terms.curvature)
+        information = (x**2 * damped(path)).sum(axis=1)
+        result.over_mean[part] = information / (x**2 @ counts) * design.n / at_estimate.sum()
+        result.over_wald[part] = information / np.maximum(x**2 @ at_estimate, 1e-300)
+        pull = counts * x * terms.score
+        result.is_separated[part] = abs(pull.sum(axis=1)) > 0.999 * abs(pull).sum(axis=1)
+    return result
