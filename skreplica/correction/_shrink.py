@@ -42,9 +42,11 @@ def by_rescaling(
     variance, overlap = design.counts @ np.column_stack([held_out**2, held_out * response])
     slope = 0.0
     if fit.coef.any():
-        # The cavity discounts the fit's noise at the mean curvature. Columns with more have less.
+        # The cavity discounts the fit's noise at the mean curvature. Columns with more have less,
+        # and the intercept's is no noise in the slope.
         noise = cavity.tau * cavity.score_energy * design.n / cavity.stiffness
-        overlap += noise * (1 - 1 / max(np.average(curvature, weights=fit.coef**2), 1))
+        share = 1 - design.centred / fit.df
+        overlap += noise * (1 - share / max(np.average(curvature, weights=fit.coef**2), 1))
         # Some slope must stay, or the scores would not rank the rows.
         slope = max(overlap / variance, 0.05)
     estimate = Estimate(slope * fit.coef, lambda: slope * fit.held_out())
