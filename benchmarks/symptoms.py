@@ -95,7 +95,7 @@ LADDERS = {
 def one_fit(family, draw, is_cut_short, seed):
     sample = draw(seed)
     # A search that is cut short needs some 50,000 columns, so the budget is taken away instead.
-    with mock.patch("skreplica.correction._precision._BUDGET", 0 if is_cut_short else 2e11):
+    with mock.patch("skreplica.correction.routes._precision._BUDGET", 0 if is_cut_short else 2e11):
         try:
             model = WRAPPERS[family]().fit(sample.X, sample.y)
         except ValueError:  # No events at all.

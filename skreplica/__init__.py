@@ -1,13 +1,14 @@
 """Regression that stays honest when the covariates are many, by replica theory."""
 
-from skreplica import diagnostics, plot, theory
+from skreplica import _old_names, diagnostics, plot, theory  # noqa: F401
+from skreplica.bases._cox import CoxPH
+from skreplica.bases._ordinal import OrdinalRegression
 from skreplica.correction._order_parameters import OrderParameters
 from skreplica.estimators._cox import ReplicaCorrectedCoxPH
 from skreplica.estimators._linear import ReplicaCorrectedLinearRegression
 from skreplica.estimators._logistic import ReplicaCorrectedLogisticRegression
 from skreplica.estimators._ordinal import ReplicaCorrectedOrdinalRegression
 from skreplica.estimators._poisson import ReplicaCorrectedPoissonRegressor
-from skreplica.estimators._pvalues import HypothesisTest
 from skreplica.exceptions import (
     CollinearityWarning,
     NoSolutionError,
@@ -15,8 +16,7 @@ from skreplica.exceptions import (
     ReplicaWarning,
     SeparationWarning,
 )
-from skreplica.models._cox import CoxPH
-from skreplica.models._ordinal import OrdinalRegression
+from skreplica.inference._pvalues import HypothesisTest
 
 __version__ = "0.1.0"
 

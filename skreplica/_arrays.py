@@ -18,16 +18,15 @@ def blocks(length: int, width: int, at_least: int = _MIN_BLOCK) -> Iterator[slic
     return (slice(start, start + size) for start in range(0, length, size))
 
 
-def weighted_gram(X: Array, weights: Array) -> Array:
+def weighted_gram(X: Array, weights: Array, dtype: type = np.float64) -> Array:
     """Return ``X' diag(weights) X`` for non-negative weights, without copying X whole."""
     if X.flags.c_contiguous and (weights == 1).all():
         return X.T @ X
-    gram: Any = 0.0
+    gram = None
     root = np.sqrt(weights)
     # Each block also costs a pass over the result, so it should be far taller than wide.
     for part in blocks(len(X), X.shape[1], at_least=8 * X.shape[1]):
-        scaled = X[part] * root[part, None]
-        product = scaled.T @ scaled
-        product += gram
-        gram = product
-    return gram
+        scaled = np.multiply(X[part], root[part, None], out=np.empty(X[part].shape, dtype))
+        product = (scaled.T @ scaled).astype(float, copy=False)
+        gram = product if gram is None else np.add(product, gram, out=product)
+    return np.asarray(gram)

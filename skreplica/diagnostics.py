@@ -16,14 +16,15 @@ from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from skreplica._arrays import Array
-from skreplica._inputs._parameters import check_count
-from skreplica._inputs._weights import repeated_rows
 from skreplica._linalg import inverse_root
-from skreplica.estimators._analysis import Analysis
+from skreplica.bases._objective import unfreeze, with_chosen_penalty
+from skreplica.correction._analysis import Analysis
+from skreplica.correction._correct import Result, correct
 from skreplica.estimators._corrected import ReplicaCorrected
-from skreplica.estimators._objective import unfreeze, with_chosen_penalty
-from skreplica.estimators._pvalues import critical_value
 from skreplica.exceptions import OutsideTheoryWarning
+from skreplica.inference._pvalues import critical_value
+from skreplica.inputs._parameters import check_count
+from skreplica.inputs._study import repeated_rows
 
 __all__ = ["SimulationCheck", "simulation_check"]
 
@@ -112,19 +113,19 @@ def simulation_check(
         )
     check_count("n_simulations", n_simulations, at_least=10)
     critical_value(confidence_level)
-    analysis = estimator._reanalyse(X, y, sample_weight)
-    sample, correction = analysis.sample, analysis.correction
-    rows = repeated_rows(sample.counts, "simulation_check", "")
-    coef, eta = correction.plausible_truth()
-    family = sample.family.with_noise(correction.signal.noise)
-    features, outcome = sample.X[rows], correction.fit.y
+    result = correct(estimator._refit(X, y, sample_weight), estimator._state["covariance"])
+    analysis, sample = result.analysis, result.analysis.working.sample
+    rows = repeated_rows(sample.study.counts, "simulation_check", "")
+    coef, eta = _plausible_truth(result)
+    family = sample.family.with_noise(analysis.signal.noise)
+    features, outcome = sample.X[rows], analysis.fit.problem.y
     rng = np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
     template = _unfitted(estimator, int(rng.integers(2**31)))
 
     def tasks() -> Any:
         # Outcomes are drawn here, in order, so that no worker holds a generator.
         for _ in range(n_simulations):
-            drawn = family.sample(outcome, eta[rows], correction.truth.nuisance, rng)
+            drawn = family.sample(outcome, eta[rows], analysis.truth.nuisance, rng)
             yield delayed(_refit)(template, features, estimator._as_target(drawn), confidence_level)
 
     with warnings.catch_warnings(), threadpool_limits(1):
@@ -137,17 +138,31 @@ def simulation_check(
                 results += parallel(batch)
                 if bar is not None:
                     bar.update(len(batch))
-    fits = [result for result in results if not isinstance(result, str)]
+    fits = [found for found in results if not isinstance(found, str)]
     if len(fits) < n_simulations:
-        cause = next(result for result in results if isinstance(result, str))
+        cause = next(found for found in results if isinstance(found, str))
         failed = n_simulations - len(fits)
         message = f"{failed} of {n_simulations} simulations could not be fitted: {cause}"
         if len(fits) < n_simulations / 2:
             raise ValueError(message)
         warnings.warn(message, OutsideTheoryWarning, stacklevel=2)
-    return _report(
-        estimator, analysis, analysis.in_user_units(coef), np.array(fits), confidence_level
-    )
+    return _report(estimator, analysis, coef, np.array(fits), confidence_level)
+
+
+def _plausible_truth(result: Result) -> tuple[Array, Array]:
+    """Return coefficients of the estimated true size, and the predictor to draw outcomes from.
+
+    They point the way of the MSE-optimal ones. The predictor goes with the true nuisance.
+    """
+    analysis, best = result.analysis, result.predictors["mse"]
+    columns, study = analysis.columns, analysis.fit.study
+    eta = study.centre(columns.design.X @ best.coef)
+    factor = analysis.signal_sd / size if (size := np.sqrt(study.mean(eta**2))) > 0 else 0.0
+    coef = factor * columns.widen(columns.merged(best.coef))
+    if not columns.design.centred and analysis.constant is None:
+        return columns.in_user_units(coef), columns.design.X @ coef
+    truth = best._replace(coef=coef, nuisance=analysis.truth.nuisance).levelled(analysis)
+    return columns.in_user_units(truth.coef), factor * eta
 
 
 def _progress_bar(is_shown: bool, total: int) -> Any:
@@ -174,10 +189,10 @@ def _refit(template: Any, X: Array, y: Any, confidence_level: float) -> Array | 
     """Return raw and debiased coefficients, each with its margin; or why the fit failed."""
     with threadpool_limits(1):
         try:
-            model = clone(template).fit(X, y)
+            result = (model := clone(template))._fit(X, y, None, {})
         except (ValueError, FloatingPointError) as error:
             return str(error)
-        classical = _classical_errors(model._reanalyse(X, y, None))
+        classical = _classical_errors(result.analysis)
     debiased, critical = model.debiased_coef_.ravel(), critical_value(confidence_level)
     margin = model.conf_int(confidence_level)[:, 1] - debiased
     return np.array([[model.raw_coef_.ravel(), critical * classical], [debiased, margin]])
@@ -185,21 +200,20 @@ def _refit(template: Any, X: Array, y: Any, confidence_level: float) -> Array | 
 
 def _classical_errors(analysis: Analysis) -> Array:
     """Return the textbook standard errors, from the inverse of the penalised Hessian."""
-    solver = analysis.polished.own or analysis.polished.used
-    problem, point, fit = solver.problem, solver.optimum.point, solver.fit
-    errors = np.full(len(analysis.scale), np.nan)
-    if analysis.correction.independent.is_tall and not fit.is_sparse:
-        root = inverse_root(problem.information(point, problem.X), problem.l2)
-        errors[analysis.columns] = np.linalg.norm(root, axis=0)
+    fit, columns = analysis.working.own or analysis.fit, analysis.columns
+    problem, errors = fit.problem, np.full(len(columns.scale), np.nan)
+    if columns.independent.is_tall and not fit.is_sparse:
+        root = inverse_root(problem.information(fit.point, problem.X), problem.l2)
+        errors[columns.in_fit] = np.linalg.norm(root, axis=0)
     if problem.family.is_least_squares:
-        errors *= np.sqrt(analysis.correction.cavity.score_energy / (len(problem.X) - fit.df))
-    return errors / analysis.scale
+        errors *= np.sqrt(analysis.cavity.F / (len(problem.X) - fit.df))
+    return errors / columns.scale
 
 
 def _report(
     estimator: Any, analysis: Analysis, truth: Array, fits: Array, level: float
 ) -> SimulationCheck:
-    X, counts, count = analysis.sample.X, analysis.sample.counts, len(fits)
+    X, counts, count = analysis.working.sample.X, analysis.fit.study.counts, len(fits)
     eta = X @ truth
     eta -= np.average(eta, weights=counts)
     known = np.isfinite(estimator.std_errors_)

@@ -27,7 +27,7 @@ from sklearn.linear_model import (
 from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis
 
 import skreplica
-from skreplica.estimators._state import FORMAT
+from skreplica.inference._state import FORMAT
 from tests.simulate import WRAPPERS, draw, fit, logistic, predictions
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")

@@ -11,7 +11,7 @@ import numpy as np
 
 from skreplica._arrays import Array, blocks
 from skreplica.correction._design import TALL_RATIO, Design
-from skreplica.correction._fit import ExactFit
+from skreplica.solver._fit import Fit
 
 #: Twice a normal column's kurtosis, or a dummy with one row in eight. Samples of normal columns
 #: stay below it, so they are spared the cost of a closer look.
@@ -68,15 +68,16 @@ def _kurtosis(X: Array, counts: Array, combinations: Array | None = None) -> Arr
     return np.maximum(moments[1] / np.maximum(moments[0] ** 2, 1e-60), 1)
 
 
-def local_curvature(design: Design, fit: ExactFit, tau: float, columns: Array) -> LocalCurvature:
+def local_curvature(design: Design, fit: Fit, tau: float, columns: Array) -> LocalCurvature:
     """Follow each of `columns` to 0 while all else stays. Other columns get ratios of 1."""
     result = LocalCurvature(np.ones(design.p), np.ones(design.p), np.zeros(design.p, bool))
-    if fit.family.is_least_squares:
+    family, point, counts = fit.problem.family, fit.point, design.counts
+    if family.is_least_squares:
         return result
-    rows, terms, counts = fit.family.rows(fit.y, fit.nuisance), fit.terms, design.counts
+    rows, terms = family.rows(fit.problem.y, point.nuisance), point.terms
 
     def damped(curvature: Array) -> Array:
-        weighted = fit.class_weights * curvature
+        weighted = fit.study.weights * curvature
         return counts * weighted / (1 + tau * weighted)
 
     at_estimate = damped(terms.curvature)
@@ -87,8 +88,8 @@ def local_curvature(design: Design, fit: ExactFit, tau: float, columns: Array) -
         order = np.argsort(x, axis=1)
         middle = (np.cumsum(counts[order], axis=1) < design.n / 2).sum(axis=1, keepdims=True)
         x = x - np.take_along_axis(x, np.take_along_axis(order, middle, 1), 1)
-        move = -fit.coef[part, None] * x
-        rise = fit.family.terms(rows, fit.eta + move).loss - terms.loss + move * terms.score
+        move = -point.coef[part, None] * x
+        rise = family.terms(rows, point.eta + move).loss - terms.loss + move * terms.score
         is_far = np.abs(move) > 1e-3  # Nearer than this, rounding would swamp the difference.
         path = np.where(is_far, 2 * abs(rise) / np.where(is_far, move, 1) ** 2, terms.curvature)
         information = (x**2 * damped(path)).sum(axis=1)

@@ -17,7 +17,7 @@ class Dependence(NamedTuple):
 
     kept: Array
     #: Maps coefficients of all columns to those of `kept` that predict alike. None if all are kept.
-    fold: sparse.csr_array | None
+    merge: sparse.csr_array | None
 
 
 def label_rows(X: Array) -> Array:
@@ -40,7 +40,7 @@ def find_dependence(design: Design, n_distinct_rows: int) -> Dependence:
         return Dependence(np.arange(design.p), None)
     if design.p < design.dimension or rank <= TALL_RATIO * (n_distinct_rows - 1):
         return Dependence(*_first_basis(factor))
-    kept, fold = _copies(factor)
+    kept, merge = _copies(factor)
     if rank >= 8:
         for offset in (0, rank // 4):  # Shifted windows catch a set that straddles an edge.
             edges = np.arange(offset or rank // 2, len(kept), rank // 2)
@@ -50,8 +50,8 @@ def find_dependence(design: Design, n_distinct_rows: int) -> Dependence:
                 kept = np.concatenate(
                     [w[inner] for w, (inner, _) in zip(windows, found, strict=True)]
                 )
-                fold = sparse.csr_array(sparse.block_diag([inner for _, inner in found])) @ fold
-    return Dependence(kept, None if len(kept) == design.p else fold)
+                merge = sparse.csr_array(sparse.block_diag([inner for _, inner in found])) @ merge
+    return Dependence(kept, None if len(kept) == design.p else merge)
 
 
 def _is_independent(columns: Array) -> bool:
@@ -71,8 +71,8 @@ def _first_basis(factor: Array) -> tuple[Array, sparse.csr_array]:
             if len(kept) == len(basis):
                 break
     coordinates = basis[: len(kept)] @ factor
-    fold = linalg.solve_triangular(coordinates[:, kept], coordinates)
-    return np.array(kept), sparse.csr_array(np.where(np.abs(fold) > 1e-9, fold, 0))
+    merge = linalg.solve_triangular(coordinates[:, kept], coordinates)
+    return np.array(kept), sparse.csr_array(np.where(np.abs(merge) > 1e-9, merge, 0))
 
 
 def _copies(factor: Array) -> tuple[Array, sparse.csr_array]:

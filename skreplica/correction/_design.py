@@ -64,6 +64,11 @@ class Design:
             TALL_RATIO * self.n, self.dimension - 1
         )
 
+    @property
+    def means(self) -> Array:
+        """The columns' means, which are 0 unless there is no intercept."""
+        return np.zeros(self.p) if self.centred else self.counts @ self.X / self.n
+
     def components(self, response: Array) -> Array:
         """Return the coordinates of `response` along the unit principal components."""
         return self.factor @ ((self.counts * response) @ self.X) / self.spectrum
@@ -72,6 +77,10 @@ class Design:
         """Return the ridge coefficients of the response that has these `components`."""
         return (components / (self.spectrum + penalty)) @ self.factor
 
+    def least_squares(self, response: Array) -> Array:
+        """Return the shortest coefficients that fit `response` best."""
+        return self.ridge(self.components(response), 0.0)
+
     def own_parts(self, coef: Array) -> Array:
         """Return the sum of `coef` times the part of each column that the others do not explain."""
         if len(self.spectrum) > TALL_RATIO * self.n or not coef.any():
@@ -79,16 +88,16 @@ class Design:
         root = self.factor / self.spectrum[:, None]
         return self.X @ (root.T @ (root @ (coef / np.einsum("ij,ij->j", root, root))))
 
-    def slack(self, penalty: float) -> Array:
+    def residual_shares(self, penalty: float) -> Array:
         """Return one minus each row's leverage in that ridge regression."""
-        slack = np.empty(len(self.X))
+        shares = np.empty(len(self.X))
         for part in blocks(*self.X.shape):
             squares = (self.X[part] @ self.factor.T / self.spectrum) ** 2
             # Summed in two parts, so that a fit that all but interpolates keeps its digits.
             outside = 1 - self.centred / self.n - squares.sum(axis=1)
             inside = squares @ (1 / (1 + self.spectrum / penalty)) if penalty else 0
-            slack[part] = np.where(outside > 1e-8, outside, 0) + inside
-        return slack
+            shares[part] = np.where(outside > 1e-8, outside, 0) + inside
+        return shares
 
     def constant_coefficients(self) -> Array | None:
         """Return coefficients that make the uncentred columns add up to 1, if any do."""
@@ -97,7 +106,7 @@ class Design:
             return (np.arange(self.p) == constant[0]) / self.X[0, constant[0]]
         if len(self.spectrum) > TALL_RATIO * self.n:
             return None  # So many columns would fit any vector.
-        coef = self.ridge(self.components(np.ones(len(self.X))), 0.0)
+        coef = self.least_squares(np.ones(len(self.X)))
         return np.where(abs(coef) > 1e-9, coef, 0) if np.allclose(self.X @ coef, 1) else None
 
     def shrinkage(self) -> float:

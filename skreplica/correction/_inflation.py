@@ -16,10 +16,10 @@ import numpy as np
 
 from skreplica._arrays import Array
 from skreplica.correction._cavity import Cavity
-from skreplica.correction._fit import ExactFit
 from skreplica.correction._signal import Signal, centre
 from skreplica.families._base import Family, Terms
 from skreplica.families._quadrature import marginal_terms
+from skreplica.solver._fit import Fit
 
 _EQUATION_SD = 0.1
 _SIGNAL_PRIOR_VARIANCE = 10.0**2
@@ -46,21 +46,29 @@ class _Trial(NamedTuple):
     terms: Terms
 
 
-def find_truth(
-    family: Family,
-    y: Any,
-    counts: Array,
-    cavity: Cavity,
-    signal: Signal,
-    start: Array,
-    level: float,
+def find_truth(family: Family, fit: Fit, cavity: Cavity, signal: Signal, level: float) -> Truth:
+    """Estimate the inflation; `level` is the known mean of the inflated true predictor."""
+    y, counts = fit.problem.y, fit.study.counts
+    if family.is_least_squares:  # The response is the outcome itself, so its mean is the intercept.
+        return Truth(
+            1.0, family.start(y, counts), np.zeros(1), np.inf, fit.point.eta, fit.point.terms
+        )
+    if family.has_dispersion:
+        return _closed_form(family, fit, cavity, signal, level)
+    return _search(family, y, counts, cavity, signal, level)
+
+
+def _search(
+    family: Family, y: Any, counts: Array, cavity: Cavity, signal: Signal, level: float
 ) -> Truth:
-    """Estimate the inflation; `level` is the known mean of the inflated true predictor.
+    """Minimise the objective above.
 
     Each trial integrates over every row, so the search interpolates the smooth parts of the
     objective instead of treating it as a black box. It takes three or four trials.
     """
     mean, sd = signal.slope * centre(cavity.predictor, counts) + level, signal.unexplained**0.5
+
+    start = family.start(y, counts)
 
     def evaluate(at: float, guess: Array) -> _Trial:
         here, spread = mean * np.exp(-at), sd * np.exp(-at)
@@ -73,10 +81,10 @@ def find_truth(
         # to 0, even when the model is wrong.
         d = max(weighted @ cavity.score, 1e-6 * energy) * information / max(energy, 1e-200)
         slope = weighted @ here + spread**2 * (energy - information)
-        mismatch = np.log(max(d, 1e-200) / cavity.stiffness) - at
+        mismatch = np.log(max(d, 1e-200) / cavity.g) - at
         return _Trial(at, mismatch, slope, nuisance, terms)
 
-    if family.is_least_squares or cavity.score_energy <= 1e-18 * cavity.stiffness:
+    if cavity.F <= 1e-18 * cavity.g:  # The outcome is fitted exactly.
         nuisance, terms = family.profile(y, counts, mean, start)
         return Truth(1.0, nuisance, np.zeros_like(nuisance), np.inf, mean, terms)
 
@@ -89,14 +97,14 @@ def find_truth(
     at = first + np.copysign(
         np.clip(1.5 * abs(trials[0].mismatch), 0.02, _MAX_STEP), trials[0].mismatch
     )
-    guess, reach, step = trials[0].nuisance, _MAX_STEP, 0.0
+    guess, longest, step = trials[0].nuisance, _MAX_STEP, 0.0
     for _ in range(60):
         trials = [evaluate(at, guess), *trials[:2]]
         slope, sharpness, drift = _derivatives(trials, signal.signal, equation_sd)
         wanted = -slope / sharpness
         if wanted * step < 0:  # It overshot, so the minimum is bracketed.
-            reach = min(reach, 0.7 * abs(step))
-        step = float(np.clip(wanted, -reach, reach))
+            longest = min(longest, 0.7 * abs(step))
+        step = float(np.clip(wanted, -longest, longest))
         at, guess = at + step, trials[0].nuisance + step * drift
         if not np.isfinite(family.nuisance_loss(guess)):
             guess = trials[0].nuisance
@@ -107,21 +115,19 @@ def find_truth(
     return Truth(inflation, guess, drift, sharpness, posterior_mean, terms)
 
 
-def closed_form_truth(
-    family: Family, fit: ExactFit, counts: Array, cavity: Cavity, signal: Signal, level: float
-) -> Truth:
+def _closed_form(family: Family, fit: Fit, cavity: Cavity, signal: Signal, level: float) -> Truth:
     """Take the inflation from ``d / g`` alone, for a family that has d in closed form."""
-    weights = fit.class_weights
-    rows = family.rows(fit.y, fit.nuisance)
+    counts, weights, y, point = fit.study.counts, fit.study.weights, fit.problem.y, fit.point
+    rows = family.rows(y, point.nuisance)
     d = (counts * weights) @ family.score_overlap(rows, cavity.predictor, cavity.tau * weights)
-    inflation = float(d / cavity.stiffness) if cavity.score_energy > 1e-18 * d else 1.0
+    inflation = float(d / cavity.g) if cavity.F > 1e-18 * d else 1.0
     mean, sd = signal.slope * centre(cavity.predictor, counts) + level, signal.unexplained**0.5
     nuisance, nearby = (
-        family.true_nuisance(fit.y, counts, mean / alpha, sd / alpha)
+        family.true_nuisance(y, counts, mean / alpha, sd / alpha)
         for alpha in (inflation, inflation * np.exp(1e-3))
     )
     drift = (nearby - nuisance) / 1e-3
-    return Truth(inflation, nuisance, drift, _EQUATION_SD**-2, fit.eta, fit.terms)
+    return Truth(inflation, nuisance, drift, _EQUATION_SD**-2, point.eta, point.terms)
 
 
 def _derivatives(trials: list[_Trial], signal: float, sd: float) -> tuple[float, float, Array]:

@@ -1,29 +1,24 @@
 """The error of the inflation, which moves all coefficients and the intercept together."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from skreplica.correction._design import Design
-from skreplica.correction._fit import ExactFit
-from skreplica.correction._inflation import Truth
-from skreplica.correction._signal import Signal, centre
+from skreplica.correction._analysis import Analysis
+from skreplica.correction._signal import centre
 from skreplica.correction._uncertainty import Uncertainty, noise_root
 
-_LARGEST = 0.3**2
+_LARGEST = 0.3**2  # Beyond this, a strong coefficient's interval would reach 0 whatever the data.
 
 
-def with_scale_error(
-    noise: Uncertainty,
-    design: Design,
-    fit: ExactFit,
-    signal: Signal,
-    truth: Truth,
-    dispersion: float,
-) -> Uncertainty:
+def with_scale_error(noise: Uncertainty, analysis: Analysis) -> Uncertainty:
     """Add to `noise` the variance of the coefficients' common scale that it leaves out.
 
     Every addition vanishes as p / n and the penalty go to 0, which leaves the Wald covariance.
     The form of the shortfall is checked by simulation, not derived.
     """
+    design, signal, truth = analysis.columns.independent, analysis.signal, analysis.truth
+    family = analysis.fit.problem.family
     if not np.isfinite(truth.sharpness) or signal.signal == 0:
         return noise
     signal_variance = signal.signal / truth.inflation**2
@@ -36,26 +31,26 @@ def with_scale_error(
         zeta = design.p / design.dimension
         # Knowing the signal's direction, one could estimate its size with the classical variance.
         # Not knowing it costs 1 / (1 - zeta), and near separation the inflation's own error.
-        needed = _classical_variance(design, fit, truth, signal_variance) / (1 - zeta)
-        if fit.family.has_dispersion:
-            needed *= dispersion
+        needed = _classical_variance(analysis, signal_variance) / (1 - zeta)
+        if family.has_dispersion:
+            needed *= analysis.cavity.F / analysis.cavity.g
         shortfall = min(needed - present + zeta**2 / truth.sharpness, 1 / truth.sharpness)
         # The intercept follows the estimated signal variance, whose error has a chi-square part.
         unseen = (signal.noise / signal.signal) ** 2 * zeta / (1 - zeta) / (2 * design.n)
     else:
         shortfall, unseen = 1 / truth.sharpness, present
     variance = float(np.clip(shortfall, 0, _LARGEST))
-    levels = noise["level_variances"] + fit.family.levels(truth.drift) ** 2 * (
+    levels = noise["level_variances"] + family.levels(truth.drift) ** 2 * (
         variance + min(unseen, 1)
     )
     return noise | {"scale_variance": variance, "level_variances": levels}
 
 
-def _classical_variance(
-    design: Design, fit: ExactFit, truth: Truth, signal_variance: float
-) -> float:
+def _classical_variance(analysis: Analysis, signal_variance: float) -> float:
     """Return the variance of the slope on a predictor like the true one, were it known."""
-    shape = centre(truth.posterior_mean, design.counts)
-    eta = shape * np.sqrt(signal_variance * design.n / (design.counts @ shape**2 + 1e-300))
-    information = fit.information_at(eta[:, None], eta + truth.posterior_mean - shape)
-    return 1 / max(information[0, 0], 1e-300)
+    study, point, mean = analysis.fit.study, analysis.fit.point, analysis.truth.posterior_mean
+    shape, problem = study.centre(mean), replace(analysis.fit.problem, weights=study.counts)
+    eta = shape * np.sqrt(signal_variance / (study.mean(shape**2) + 1e-300))
+    found = problem.family.profile(problem.y, study.counts, eta + mean - shape, point.nuisance)
+    point = point._replace(nuisance=found[0], terms=found[1])
+    return 1 / max(problem.information(point, eta[:, None])[0, 0], 1e-300)

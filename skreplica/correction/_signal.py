@@ -19,8 +19,8 @@ class RandomEffects(NamedTuple):
     ridge: float
     noise: float
     signal: float
-    slack: float | Array  #: One minus the leverage: the mean, or one for each row if wide.
-    reach: float  #: The variance of the error in ``x.coef`` for a typical new row, over `noise`.
+    residual_share: float | Array  #: One minus the leverage: the mean, or one for each row if wide.
+    new_leverage: float  #: The error variance of ``x.coef`` for a typical new row, over `noise`.
     is_vague: bool  #: Whether the data fit almost no signal and almost no noise alike.
 
 
@@ -78,6 +78,7 @@ def fit_random_effects(design: Design, response: Array) -> RandomEffects:
     log_ratio = _LOG_SIGNAL_TO_NOISE[best]
     if slope(log_ratio - 1) < 0 < slope(log_ratio + 1):
         log_ratio = brentq(slope, log_ratio - 1, log_ratio + 1, xtol=1e-9)
+    # Vague means that a 95% likelihood interval holds both 5% and 95% of signal.
     plausible = _LOG_SIGNAL_TO_NOISE[deviance < deviance.min() + 3.84]
     is_vague = bool(plausible[0] <= -3 and plausible[-1] >= 3)
     if is_vague:  # A flat likelihood peaks at an end, and "no noise" is the harmful one.
@@ -90,19 +91,18 @@ def fit_random_effects(design: Design, response: Array) -> RandomEffects:
     # off when a few factors carry most of the variance of X.
     fitted = centre(design.X @ coef, design.counts)
     signal = (design.counts @ fitted**2 + noise * (1 - kept).sum()) / design.n
-    slack = typical = (size - len(kept) + kept.sum()) / design.n
+    shares = typical = (size - len(kept) + kept.sum()) / design.n
     if design.p > TALL_RATIO * design.n:
         # Here one pair of near-duplicate rows would dominate the mean, so take the median.
-        own = design.slack(ridge)
+        own = design.residual_shares(ridge)
         order = np.argsort(own)
         typical = own[order[np.searchsorted(np.cumsum(design.counts[order]), design.n / 2)]]
-        slack = np.maximum(own, typical)
-    return RandomEffects(coef, ridge, noise, signal, slack, max(1 / typical - 1, 1e-300), is_vague)
+        shares = np.maximum(own, typical)
+    return RandomEffects(coef, ridge, noise, signal, shares, max(1 / typical - 1, 1e-300), is_vague)
 
 
-def least_squares_variances(design: Design, response: Array, coef: Array) -> tuple[float, float]:
-    """Return unbiased signal and noise variances from the least squares fit `coef`."""
-    fitted = design.X @ coef
+def least_squares_variances(design: Design, response: Array, fitted: Array) -> tuple[float, float]:
+    """Return unbiased signal and noise variances from the least squares fit."""
     noise = design.counts @ (response - fitted) ** 2 / (design.dimension - design.p)
     explained = design.counts @ centre(fitted, design.counts) ** 2
     return max((explained - design.p * noise) / design.n, 0.0), noise
@@ -112,7 +112,7 @@ def _cavity_moments(cavity: Cavity, counts: Array) -> tuple[float, float]:
     predictor = centre(cavity.predictor, counts)
     variance = counts @ predictor**2 / counts.sum()
     # By Stein's lemma the mean of cavity * score is g (m - V) / n.
-    overlap = variance + (counts * predictor) @ cavity.score / cavity.stiffness
+    overlap = variance + (counts * predictor) @ cavity.score / cavity.g
     return float(variance), float(max(overlap, 0.0))
 
 

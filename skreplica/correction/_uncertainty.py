@@ -10,7 +10,6 @@ import numpy as np
 from scipy import sparse
 
 from skreplica._arrays import Array, blocks
-from skreplica.correction._precision import mixing_matrix
 
 
 class Uncertainty(TypedDict):
@@ -29,6 +28,12 @@ class Uncertainty(TypedDict):
     levels: Array
     anchors: Array
     level_variances: Array
+
+
+def mixing_matrix(neighbours: Array, weights: Array, p: int) -> sparse.csr_array:
+    """Return the sparse matrix whose row j holds column j's weights."""
+    starts = np.arange(0, neighbours.size + 1, neighbours.shape[1])
+    return sparse.csr_array((weights.ravel(), neighbours.ravel(), starts), (len(neighbours), p))
 
 
 def noise_root(uncertainty: Uncertainty, contrasts: Array | sparse.csr_array) -> Array:
@@ -51,6 +56,11 @@ def column_roots(uncertainty: Uncertainty, columns: Array) -> Array:
     return noise_root(
         uncertainty, sparse.csr_array(layout, (len(columns), len(uncertainty["coef"])))
     )
+
+
+def unidentified(uncertainty: Uncertainty) -> Array:
+    """Return the columns of wide data that a few others reproduce exactly."""
+    return np.flatnonzero(~uncertainty["weights"].any(axis=1))
 
 
 def scale_widening(uncertainty: Uncertainty, z_squared: Array) -> Array:

@@ -1,11 +1,22 @@
-"""The base class of the public wrappers."""
+"""What a fitted wrapper reports."""
 
-from skreplica.estimators._held_out import HeldOut
-from skreplica.estimators._hypotheses import Hypotheses
-from skreplica.estimators._tables import Tables
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from skreplica._arrays import Array
+from skreplica.correction._correct import correct
+from skreplica.estimators._wrapper import Wrapper
+from skreplica.inference import _held_out, _hypotheses, _tables
+from skreplica.inference._pvalues import HypothesisTest
+from skreplica.inputs._features import check_new_features, column_positions, feature_names, listing
 
 
-class ReplicaCorrected(Tables, Hypotheses, HeldOut):
+class ReplicaCorrected(Wrapper):
     """What every wrapper has. Use the wrapper for your family, not this class.
 
     Parameters
@@ -47,3 +58,162 @@ class ReplicaCorrected(Tables, Hypotheses, HeldOut):
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Defined only if X has string column names.
     """
+
+    #: The name of ``exp(coef)``, if it has a meaning.
+    _ratio_name: Any = None
+
+    def _from_predictor(self, limits: Array) -> Array:
+        """Map limits of shape (n_samples, n_levels, 2) to the scale of the outcome."""
+        return limits[:, 0]
+
+    def conf_int(self, confidence_level: float = 0.95) -> Array:
+        """Return confidence intervals for the true coefficients, around the debiased ones.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+
+        Returns
+        -------
+        ndarray of shape (n_features, 2)
+            Lower and upper limits; NaN for constant and collinear columns.
+        """
+        check_is_fitted(self)
+        coef = self.debiased_coef_.ravel()
+        return _tables.limits(self._state, coef, self.std_errors_, confidence_level)
+
+    def predict_interval(self, X: ArrayLike, confidence_level: float = 0.95) -> Array:
+        """Return confidence limits for each row's true probability, mean or relative hazard.
+
+        They come from the debiased coefficients, whichever `correction` predicts. They are
+        limits for the expected value, not for a new outcome.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        confidence_level : float, default=0.95
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            Logistic: for the probability of ``classes_[1]``. Linear and Poisson: for the mean.
+            Cox: for the hazard relative to the mean training row. Ordinal: the shape is
+            (n_samples, n_classes - 1, 2), for the probability of a class above each threshold.
+        """
+        features = check_new_features(self, X)
+        eta, errors = _tables.predictors(self._state, features)
+        with np.errstate(over="ignore"):
+            return self._from_predictor(_tables.limits(self._state, eta, errors, confidence_level))
+
+    def summary(
+        self,
+        confidence_level: float = 0.95,
+        *,
+        adjust: str | None = None,
+        feature_names: Sequence[str] | None = None,
+    ) -> pd.DataFrame:
+        """Return the debiased coefficients, with their tests and intervals, as a table.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+        adjust : {"holm", "bh"}, default=None
+            Add a column `p_adjusted`, by Holm's or Benjamini and Hochberg's method.
+        feature_names : sequence of str, default=None
+            Names for the rows, such as ``pipeline[:-1].get_feature_names_out()``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row "intercept" if the model has one, then a row for each feature. The columns are
+            `raw_coef`, `coef`, `se`, `z`, `p_value`, `ci_lower`, `ci_upper`; then `odds_ratio`,
+            `hazard_ratio` or `rate_ratio`, with ``_lower`` and ``_upper``; and `note`.
+        """
+        check_is_fitted(self)
+        names = list(self._names() if feature_names is None else feature_names)
+        if len(names) != self.n_features_in_:
+            raise ValueError(
+                f"feature_names has {len(names)} names for {self.n_features_in_} features."
+            )
+        has_row = len(self._state["uncertainty"]["levels"]) and not hasattr(self, "thresholds_")
+        raw = np.append(self.raw_intercept_ if has_row else [], self.raw_coef_)
+        return _tables.summary(self._state, names, raw, confidence_level, adjust, self._ratio_name)
+
+    def wald_test(self, columns: Any) -> HypothesisTest:
+        """Test that the true coefficients of `columns` are all zero, under any penalty.
+
+        Parameters
+        ----------
+        columns : str, int, or sequence of them, or boolean mask
+            By name or position. Constant and collinear columns in the group do not count, so
+            all levels of a one-hot code can be named.
+
+        Returns
+        -------
+        HypothesisTest
+            With `statistic`, `df` and `pvalue`.
+        """
+        positions = self._testable(columns)
+        return _hypotheses.wald_test(self._state, positions)
+
+    def lr_test(
+        self, X: ArrayLike, y: Any, columns: Any, *, sample_weight: ArrayLike | None = None
+    ) -> HypothesisTest:
+        """Test the same hypothesis by the rescaled likelihood ratio, for an unpenalised base.
+
+        The classical statistic is too large by the factor F / g, and is divided by it.
+
+        Parameters
+        ----------
+        X, y : array-like
+            The training data, which the estimator does not keep.
+        columns : str, int, or sequence of them, or boolean mask
+            As for `wald_test`.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The training weights.
+
+        Returns
+        -------
+        HypothesisTest
+            With `statistic`, `df` and `pvalue`.
+        """
+        positions = self._testable(columns)
+        return _hypotheses.lr_test(self._state, self._refit(X, y, sample_weight), positions)
+
+    def leave_one_out(
+        self, X: ArrayLike, y: Any, *, sample_weight: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        """Estimate performance on new rows, without refitting the base.
+
+        Each row is predicted as if it had been left out, and the predictions are scored
+        together. Steps before this one in a pipeline are taken as fixed.
+
+        Parameters
+        ----------
+        X, y : array-like
+            The training data, which the estimator does not keep.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The training weights.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by model ("raw" or "corrected") and metric, with the columns `training`,
+            `leave_one_out` and `optimism`. The metrics are `deviance` for each row, and `auc`
+            (logistic) or `concordance` (Cox, ordinal). "raw" is the base at its exact optimum,
+            or the penalised refit if it has none.
+        """
+        result = correct(self._refit(X, y, sample_weight), self._state["covariance"])
+        return _held_out.leave_one_out(result, self._state["correction"])
+
+    def _names(self) -> Array:
+        return feature_names(self)
+
+    def _testable(self, columns: Any) -> Array:
+        """Return the sorted positions of those `columns` that have a standard error."""
+        check_is_fitted(self)
+        chosen = np.unique(column_positions(self, columns))
+        if not len(testable := chosen[np.isfinite(self.std_errors_[chosen])]):
+            names = listing(self._names()[chosen])
+            raise ValueError(f"Column {names} is constant or collinear, and cannot be tested.")
+        return testable

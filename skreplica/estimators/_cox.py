@@ -1,21 +1,20 @@
 """Corrected Cox regression."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from skreplica._arrays import Array
-from skreplica._inputs._parameters import check_choice
-from skreplica._inputs._targets import check_survival, require_event
-from skreplica._inputs._weights import repeated_rows
-from skreplica.correction._shrink import Predictor
-from skreplica.estimators._analysis import Analysis, Sample
+from skreplica.bases._cox import CoxPH
+from skreplica.bases._survival import SurvivalPredictions
+from skreplica.correction._correct import Result
+from skreplica.correction._predictor import Predictor
+from skreplica.correction._sample import Sample
 from skreplica.estimators._corrected import ReplicaCorrected
-from skreplica.estimators._symptoms import SLIGHT_RATIO, Finding
-from skreplica.families._cox import TIES, Cox, RiskSets
-from skreplica.models._cox import CoxPH
-from skreplica.models._survival import SurvivalPredictions, concordance
+from skreplica.families._cox import TIES, Cox
+from skreplica.inputs._parameters import check_choice
+from skreplica.inputs._study import Study
+from skreplica.inputs._targets import check_survival, require_event
 
 
 class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
@@ -56,6 +55,7 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
     """
 
     _supported = ("CoxPH", "CoxPHSurvivalAnalysis", "CoxnetSurvivalAnalysis")
+    _ratio_name = "hazard_ratio"
 
     def _default_estimator(self) -> Any:
         return CoxPH()
@@ -63,66 +63,17 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
     def _check_target(self, y: Any, n_rows: int) -> Array:
         return check_survival(y, n_rows)
 
-    def _encode(self, base: Any, X: Array, y: Array, counts: Array) -> Sample:
+    def _encode(self, base: Any, X: Array, y: Array, study: Study) -> Sample:
         ties = check_choice("ties", getattr(base, "ties", "breslow"), TIES)
-        return Sample(X, require_event(y), counts, Cox(ties))
+        return Sample(X, require_event(y), study, Cox(ties))
 
-    def _population(self, analysis: Analysis) -> dict[str, Any]:
-        censored = np.average(~analysis.sample.y["event"], weights=analysis.sample.counts)
-        return {"family": "cox", "censoring": float(censored)}
-
-    def _store_outcome(
-        self, analysis: Analysis, y: Array, chosen: Predictor, at_centre: float
-    ) -> None:
+    def _keep_outcome(self, result: Result, y: Array, chosen: Predictor, at_centre: float) -> None:
         self.intercept_ = self.raw_intercept_ = 0.0
         self.unique_times_ = np.unique(y["time"])
-        self._log_hazard = analysis.correction.fit.y.log_cumulative_hazard(
+        self._log_hazard = result.analysis.fit.problem.y.log_cumulative_hazard(
             chosen.nuisance, self.unique_times_
         )
         self._reference_risk, self._risk_sd = at_centre, chosen.error_sd
 
-    def _examine(self, analysis: Analysis) -> Iterator[Finding]:
-        correction = analysis.correction
-        design, truth = correction.design, correction.truth
-        if design.p < SLIGHT_RATIO * design.n or correction.signal.slope == 0:
-            return
-        trend = _hazard_ratio_trend(
-            correction.fit.y, correction.cavity.predictor, truth.marginal.extra[0]
-        )
-        if abs(trend) > 3.5:
-            yield Finding(
-                "hazards not proportional: effects are averages over time",
-                f"The hazards are not proportional: the risk score's effect "
-                f"{'grows' if trend > 0 else 'fades'} over time (z = {trend:.1f}). The "
-                "coefficients are averages over the follow-up, and may keep some bias.",
-            )
-
-    def _ratio_name(self) -> str:
-        return "hazard_ratio"
-
     def _from_predictor(self, limits: Array) -> Array:
         return np.exp(limits[:, 0])
-
-    def _discrimination(self, sample: Sample, eta: Array) -> dict[str, float]:
-        rows = repeated_rows(sample.counts, "The concordance index", "")
-        return {"concordance": concordance(sample.y[rows], eta[rows])}
-
-
-def _hazard_ratio_trend(y: RiskSets, risk: Array, relative_hazard: Array) -> float:
-    """Return z for a trend of the Schoenfeld residuals of `risk` in the rank of time.
-
-    `relative_hazard` is each row's posterior mean. The part of the true predictor that `risk`
-    misses acts as a frailty, which would otherwise look like a fading effect.
-    """
-    hazard = y.weights * relative_hazard
-    total = y.at_risk(hazard)
-    expected = y.by_time(y.jump_events * y.at_risk(hazard * risk) / total) / y.by_time(
-        y.jump_events
-    )
-    index, weights = y.reach[y.event] - 1, y.weights[y.event]
-    residual = risk[y.event] - expected[index]
-    rank = np.cumsum(y.by_time(y.jump_events))[index]
-    products = (rank - np.average(rank, weights=weights)) * (
-        residual - np.average(residual, weights=weights)
-    )
-    return float(weights @ products / np.sqrt(weights @ products**2 + 1e-300))

@@ -8,12 +8,14 @@ from sklearn.base import RegressorMixin
 from sklearn.linear_model import Ridge
 
 from skreplica._arrays import Array
-from skreplica._inputs._features import check_new_features
-from skreplica._inputs._targets import check_numeric
-from skreplica.correction._shrink import Predictor
-from skreplica.estimators._analysis import Analysis, Sample
+from skreplica.correction._correct import Result
+from skreplica.correction._predictor import Predictor
+from skreplica.correction._sample import Sample
 from skreplica.estimators._corrected import ReplicaCorrected
 from skreplica.families._gaussian import Gaussian
+from skreplica.inputs._features import check_new_features
+from skreplica.inputs._study import Study
+from skreplica.inputs._targets import check_numeric
 
 
 class ReplicaCorrectedLinearRegression(RegressorMixin, ReplicaCorrected):
@@ -62,19 +64,15 @@ class ReplicaCorrectedLinearRegression(RegressorMixin, ReplicaCorrected):
     def _check_target(self, y: Any, n_rows: int) -> Array:
         return check_numeric(y, n_rows)
 
-    def _encode(self, base: Any, X: Array, y: Array, counts: Array) -> Sample:
-        return Sample(X, y, counts, Gaussian(base.fit_intercept))
+    def _encode(self, base: Any, X: Array, y: Array, study: Study) -> Sample:
+        return Sample(X, y, study, Gaussian(base.fit_intercept))
 
-    def _population(self, analysis: Analysis) -> dict[str, Any]:
-        return {"family": "linear", "noise_sd": float(np.sqrt(analysis.correction.signal.noise))}
-
-    def _store_outcome(
-        self, analysis: Analysis, y: Array, chosen: Predictor, at_centre: float
-    ) -> None:
-        super()._store_outcome(analysis, y, chosen, at_centre)
-        residual = y - analysis.sample.X @ self.raw_coef_.ravel() - self.raw_intercept_
-        self.raw_noise_sd_ = float(np.sqrt(np.average(residual**2, weights=analysis.sample.counts)))
-        self.noise_sd_ = float(np.sqrt(analysis.correction.signal.noise))
+    def _keep_outcome(self, result: Result, y: Array, chosen: Predictor, at_centre: float) -> None:
+        super()._keep_outcome(result, y, chosen, at_centre)
+        sample = result.analysis.working.sample
+        residual = y - sample.X @ self.raw_coef_.ravel() - self.raw_intercept_
+        self.raw_noise_sd_ = float(np.sqrt(sample.study.mean(residual**2)))
+        self.noise_sd_ = float(np.sqrt(result.analysis.signal.noise))
 
     def predict(self, X: ArrayLike) -> Array:
         """Predict the mean, ``X @ coef_ + intercept_``.

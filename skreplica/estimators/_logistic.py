@@ -1,5 +1,6 @@
 """Corrected logistic regression."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,18 +8,19 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 from sklearn.base import ClassifierMixin
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import roc_auc_score
 from sklearn.utils import Tags
 from sklearn.utils.class_weight import compute_class_weight
 
 from skreplica._arrays import Array
-from skreplica._inputs._features import check_new_features
-from skreplica._inputs._targets import check_labels, encode_classes
-from skreplica.correction._shrink import Predictor
-from skreplica.estimators._analysis import Analysis, Sample
+from skreplica.bases._objective import unfreeze
+from skreplica.correction._correct import Result
+from skreplica.correction._predictor import Predictor
+from skreplica.correction._sample import Sample
 from skreplica.estimators._corrected import ReplicaCorrected
-from skreplica.estimators._objective import unfreeze
 from skreplica.families._binary import Logistic
+from skreplica.inputs._features import check_new_features
+from skreplica.inputs._study import Study
+from skreplica.inputs._targets import check_labels, encode_classes
 
 
 class ReplicaCorrectedLogisticRegression(ClassifierMixin, ReplicaCorrected):
@@ -55,6 +57,7 @@ class ReplicaCorrectedLogisticRegression(ClassifierMixin, ReplicaCorrected):
     """
 
     _supported = ("LogisticRegression", "LogisticRegressionCV")
+    _ratio_name = "odds_ratio"
 
     def _default_estimator(self) -> Any:
         return LogisticRegression()
@@ -73,24 +76,21 @@ class ReplicaCorrectedLogisticRegression(ClassifierMixin, ReplicaCorrected):
             )
         return labels
 
-    def _encode(self, base: Any, X: Array, y: Array, counts: Array) -> Sample:
+    def _encode(self, base: Any, X: Array, y: Array, study: Study) -> Sample:
         classes, codes = encode_classes(y)
-        by_class = None
-        if base.class_weight is not None:
-            by_class = compute_class_weight(
-                base.class_weight, classes=classes, y=y, sample_weight=counts
-            )
-            if not (by_class > 0).all():
-                raise ValueError(f"class_weight must be positive for both classes; got {by_class}.")
-        return Sample(X, codes.astype(float), counts, Logistic(base.fit_intercept), by_class)
+        sample = Sample(X, codes.astype(float), study, Logistic(base.fit_intercept))
+        if base.class_weight is None:
+            return sample
+        by_class = compute_class_weight(
+            base.class_weight, classes=classes, y=y, sample_weight=study.counts
+        )
+        if not (by_class > 0).all():
+            raise ValueError(f"class_weight must be positive for both classes; got {by_class}.")
+        shift = float(np.log(by_class[1] / by_class[0]))
+        return sample._replace(study=replace(study, weights=by_class[codes]), class_shift=shift)
 
-    def _population(self, analysis: Analysis) -> dict[str, Any]:
-        return {"family": "logistic", "intercept": float(analysis.correction.truth.nuisance[0])}
-
-    def _store_outcome(
-        self, analysis: Analysis, y: Array, chosen: Predictor, at_centre: float
-    ) -> None:
-        super()._store_outcome(analysis, y, chosen, at_centre)
+    def _keep_outcome(self, result: Result, y: Array, chosen: Predictor, at_centre: float) -> None:
+        super()._keep_outcome(result, y, chosen, at_centre)
         self.classes_ = np.unique(y)
         if not np.array_equal(seen := unfreeze(self.estimator_).classes_, self.classes_):
             raise ValueError(
@@ -100,14 +100,8 @@ class ReplicaCorrectedLogisticRegression(ClassifierMixin, ReplicaCorrected):
     def _as_target(self, coded: Array) -> Array:
         return self.classes_[coded.astype(np.intp)]
 
-    def _ratio_name(self) -> str:
-        return "odds_ratio"
-
     def _from_predictor(self, limits: Array) -> Array:
         return expit(limits[:, 0])
-
-    def _discrimination(self, sample: Sample, eta: Array) -> dict[str, float]:
-        return {"auc": roc_auc_score(sample.y, eta, sample_weight=sample.counts)}
 
     def decision_function(self, X: ArrayLike) -> Array:
         """Predict the linear score ``X @ coef_.T + intercept_``, positive for ``classes_[1]``.

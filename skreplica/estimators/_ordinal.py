@@ -6,16 +6,18 @@ import numpy as np
 import pandas as pd
 
 from skreplica._arrays import Array
-from skreplica._inputs._parameters import check_choice
-from skreplica._inputs._targets import check_ordinal, encode_classes
-from skreplica.correction._shrink import Predictor
-from skreplica.estimators._analysis import Analysis, Sample
+from skreplica.bases._classes import OrdinalPredictions
+from skreplica.bases._objective import unfreeze
+from skreplica.bases._ordinal import OrdinalRegression
+from skreplica.correction._correct import Result
+from skreplica.correction._predictor import Predictor
+from skreplica.correction._sample import Sample
 from skreplica.estimators._corrected import ReplicaCorrected
-from skreplica.estimators._objective import unfreeze
 from skreplica.families._links import LINKS
 from skreplica.families._ordinal import Ordinal
-from skreplica.models._classes import OrdinalPredictions
-from skreplica.models._ordinal import OrdinalRegression
+from skreplica.inputs._parameters import check_choice
+from skreplica.inputs._study import Study
+from skreplica.inputs._targets import check_ordinal, encode_classes
 
 
 class ReplicaCorrectedOrdinalRegression(OrdinalPredictions, ReplicaCorrected):
@@ -57,7 +59,6 @@ class ReplicaCorrectedOrdinalRegression(OrdinalPredictions, ReplicaCorrected):
     """
 
     _supported = ("OrdinalRegression",)
-    _has_intercept_row = False
 
     def _default_estimator(self) -> Any:
         return OrdinalRegression()
@@ -66,19 +67,13 @@ class ReplicaCorrectedOrdinalRegression(OrdinalPredictions, ReplicaCorrected):
         codes, levels = check_ordinal(y, n_rows)
         return pd.Categorical.from_codes(codes, levels, ordered=True)
 
-    def _encode(self, base: Any, X: Array, y: Any, counts: Array) -> Sample:
+    def _encode(self, base: Any, X: Array, y: Any, study: Study) -> Sample:
         present, codes = encode_classes(y.codes)
         return Sample(
-            X, codes, counts, Ordinal(check_choice("link", base.link, LINKS), len(present))
+            X, codes, study, Ordinal(check_choice("link", base.link, LINKS), len(present))
         )
 
-    def _population(self, analysis: Analysis) -> dict[str, Any]:
-        thresholds, link = analysis.correction.truth.nuisance, unfreeze(self.estimator_).link
-        return {"family": "ordinal", "thresholds": thresholds, "link": link}
-
-    def _store_outcome(
-        self, analysis: Analysis, y: Any, chosen: Predictor, at_centre: float
-    ) -> None:
+    def _keep_outcome(self, result: Result, y: Any, chosen: Predictor, at_centre: float) -> None:
         base = unfreeze(self.estimator_)
         self.classes_, self._link = np.asarray(y.categories)[np.unique(y.codes)], base.link
         if not np.array_equal(base.classes_, self.classes_):
@@ -95,19 +90,9 @@ class ReplicaCorrectedOrdinalRegression(OrdinalPredictions, ReplicaCorrected):
         family = Ordinal(self._link, len(self.classes_))
         return family.log_probabilities(X @ self.coef_, self.thresholds_, self._row_error_sd(X))
 
+    @property
     def _ratio_name(self) -> str | None:
         return "odds_ratio" if self._link == "logit" else None
 
     def _from_predictor(self, limits: Array) -> Array:
         return np.exp(LINKS[self._link].evaluate(-limits)[1])
-
-    def _discrimination(self, sample: Sample, eta: Array) -> dict[str, float]:
-        """Return the share of pairs from different classes that `eta` puts in the right order."""
-        rank = np.unique(eta, return_inverse=True)[1]
-        lower, right, pairs = np.zeros(rank.max() + 1), 0.0, 0.0
-        for code in range(sample.y.max() + 1):
-            here = np.bincount(rank, sample.counts * (sample.y == code))
-            right += here @ (np.cumsum(lower) - lower / 2)
-            pairs += here.sum() * lower.sum()
-            lower += here
-        return {"concordance": right / pairs}

@@ -10,12 +10,13 @@ from sklearn.metrics import d2_tweedie_score
 from sklearn.utils import Tags
 
 from skreplica._arrays import Array
-from skreplica._inputs._features import check_new_features
-from skreplica._inputs._targets import check_numeric
-from skreplica.estimators._analysis import Analysis, Sample
+from skreplica.correction._sample import Sample
 from skreplica.estimators._corrected import ReplicaCorrected
 from skreplica.families._log_linear import capped_exp
 from skreplica.families._poisson import Poisson
+from skreplica.inputs._features import check_new_features
+from skreplica.inputs._study import Study
+from skreplica.inputs._targets import check_numeric
 
 
 class ReplicaCorrectedPoissonRegressor(RegressorMixin, ReplicaCorrected):
@@ -53,6 +54,7 @@ class ReplicaCorrectedPoissonRegressor(RegressorMixin, ReplicaCorrected):
     """
 
     _supported = ("PoissonRegressor",)
+    _ratio_name = "rate_ratio"
 
     def _default_estimator(self) -> Any:
         return PoissonRegressor(alpha=0)
@@ -65,18 +67,10 @@ class ReplicaCorrectedPoissonRegressor(RegressorMixin, ReplicaCorrected):
             )
         return counts
 
-    def _encode(self, base: Any, X: Array, y: Array, counts: Array) -> Sample:
+    def _encode(self, base: Any, X: Array, y: Array, study: Study) -> Sample:
         if not y.any():
             raise ValueError("y is zero in every row that counts, so no rate can be estimated.")
-        return Sample(X, y, counts, Poisson(base.fit_intercept).in_units_of(y, counts))
-
-    def _population(self, analysis: Analysis) -> dict[str, Any]:
-        family = analysis.sample.family
-        level = analysis.correction.truth.nuisance[0] - np.log(family.jump or family.loss_unit)
-        return {"family": "poisson", "intercept": float(level)}
-
-    def _ratio_name(self) -> str:
-        return "rate_ratio"
+        return Sample(X, y, study, Poisson(base.fit_intercept).in_units_of(y, study.counts))
 
     def _from_predictor(self, limits: Array) -> Array:
         return np.exp(limits[:, 0])

@@ -1,7 +1,6 @@
 """The `fit` that all wrappers share."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,25 +11,26 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skreplica._arrays import Array
-from skreplica._inputs._doubts import check_alignment, warn
-from skreplica._inputs._features import check_features, check_new_features, feature_names
-from skreplica._inputs._parameters import check_choice
-from skreplica._inputs._weights import check_weights, drop_unweighted
-from skreplica.correction._shrink import Predictor
-from skreplica.correction._uncertainty import standard_errors
-from skreplica.estimators import _state
-from skreplica.estimators._analysis import Analysis, Sample, analyse, check_covariance
-from skreplica.estimators._base_fit import fit_base, raw_coefficients
-from skreplica.estimators._objective import (
+from skreplica.bases._fitting import fit_base, raw_coefficients
+from skreplica.bases._objective import (
     check_supported,
     is_lasso,
     log_odds_factor,
     read_objective,
     unfreeze,
 )
-from skreplica.estimators._pvalues import two_sided
-from skreplica.estimators._routing import build_router, route
-from skreplica.estimators._symptoms import Finding, examine, examine_frozen, unidentified_columns
+from skreplica.bases._routing import build_router, route
+from skreplica.correction._columns import prepare_columns
+from skreplica.correction._correct import Result, correct
+from skreplica.correction._predictor import Predictor
+from skreplica.correction._sample import Sample
+from skreplica.correction._working_fit import WorkingFit, base_fit, choose_working_fit
+from skreplica.inference import _state, _tables
+from skreplica.inference._symptoms import Finding, examine, examine_frozen
+from skreplica.inputs._doubts import check_alignment, warn
+from skreplica.inputs._features import check_features, check_new_features, feature_names
+from skreplica.inputs._parameters import check_choice, check_covariance
+from skreplica.inputs._study import Study, check_weights, drop_unweighted
 
 
 def _from_base(name: str) -> property:
@@ -59,16 +59,10 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         """Return the validated outcome, in a form that the base accepts."""
 
     @abstractmethod
-    def _encode(self, base: Any, X: Array, y: Any, counts: Array) -> Sample:
+    def _encode(self, base: Any, X: Array, y: Any, study: Study) -> Sample:
         """Return the sample for the rows that count, with its family."""
 
-    @abstractmethod
-    def _population(self, analysis: Analysis) -> dict[str, Any]:
-        """Return the arguments of `skreplica.theory.solve` that describe the true model."""
-
-    def _store_outcome(
-        self, analysis: Analysis, y: Any, chosen: Predictor, at_centre: float
-    ) -> None:
+    def _keep_outcome(self, result: Result, y: Any, chosen: Predictor, at_centre: float) -> None:
         """Set the family's own attributes; `at_centre` is the mean row's ``x.coef_``."""
         raw = unfreeze(self.estimator_).intercept_
         self.raw_intercept_ = raw * log_odds_factor(unfreeze(self.estimator_))
@@ -78,10 +72,6 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
     def _as_target(self, coded: Array) -> Any:
         """Turn outcomes in the family's coding back into what `fit` takes."""
         return coded
-
-    def _examine(self, analysis: Analysis) -> Iterator[Finding]:
-        """Yield the findings that belong to the family."""
-        yield from ()
 
     def _base(self) -> Any:
         return self._default_estimator() if self.estimator is None else self.estimator
@@ -108,56 +98,53 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         """
         before = dict(vars(self))
         try:
-            findings = self._fit(X, y, sample_weight, params)
+            self._fit(X, y, sample_weight, params)
         except BaseException:
             # Half of a new fit beside half of an old one would give wrong numbers silently.
             self.__dict__.clear()
             self.__dict__.update(before)
             raise
-        for finding in findings:
-            if finding.message:
-                warn(finding.message, finding.category)
         return self
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, params: dict[str, Any]) -> list[Finding]:
+    def _fit(self, X: Any, y: Any, sample_weight: Any, params: dict[str, Any]) -> Result:
+        # Check the inputs.
         check_choice("correction", self.correction, ("mse", "debias"))
         base = self._base()
         check_supported(unfreeze(base), self._supported, type(self).__name__)
-        own = super().get_metadata_routing()
-        sample_weight, routed = route(self, own, unfreeze(base), sample_weight, params)
+        requests = super().get_metadata_routing()
+        sample_weight, routed = route(self, requests, unfreeze(base), sample_weight, params)
         check_alignment(X=X, y=y, sample_weight=sample_weight)
         X = check_features(self, X)
         covariance = check_covariance(self.covariance, X.shape[1])
         y, weights = self._check_target(y, len(X)), check_weights(sample_weight, len(X))
         sample = self._sample(unfreeze(base), X, y, weights)
-        names = getattr(self, "feature_names_in_", None)
+
+        # Fit the base.
         if sample_weight is not None:
             params = {**params, "sample_weight": weights}
-        options = params if routed is None else routed
+        names = getattr(self, "feature_names_in_", None)
         unfitted = base if self.estimator is None else clone(base)
-        self.estimator_ = fit_base(unfitted, X, y, options, names, routed is not None)
+        self.estimator_ = fit_base(unfitted, X, y, params, routed, names)
         self.raw_coef_ = raw_coefficients(self.estimator_)
-        analysis, given = self._analyse(sample, covariance)
-        findings = [
-            *examine(analysis, self._names(), self.correction, self.estimator is None),
-            *self._examine(analysis),
-        ]
+
+        # Choose the working fit, and correct it.
+        result = correct(self._working_fit(sample, covariance), covariance)
+
+        # Keep the result, and warn.
+        findings = list(
+            examine(result, feature_names(self), self.correction, self.estimator is None)
+        )
         if isinstance(base, FrozenEstimator):
-            findings.extend(examine_frozen(analysis, self.raw_coef_.ravel()))
-        known = (
-            covariance
-            if isinstance(covariance, np.ndarray)
-            else _state.user_covariance(analysis, given)
-        )
-        self._state = _state.collect(
-            analysis, self.correction, known, self._population(analysis), findings
-        )
-        self._store(analysis, y[weights > 0])
-        return findings
+            findings += examine_frozen(result.analysis, self.raw_coef_.ravel())
+        self._keep(result, y[weights > 0], covariance, findings)
+        for finding in findings:
+            if finding.message:
+                warn(finding.message, finding.category)
+        return result
 
     def _sample(self, base: Any, X: Array, y: Any, weights: Array) -> Sample:
         counts, X, y = drop_unweighted(weights, X, y)
-        sample = self._encode(base, X, y, counts)
+        sample = self._encode(base, X, y, Study(counts, np.ones(len(counts))))
         if counts.sum() < 2:
             raise ValueError(
                 f"sample_weight counts rows, and adds up to {counts.sum():g}: fewer than 2 "
@@ -165,12 +152,14 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
             )
         return sample
 
-    def _analyse(self, sample: Sample, covariance: Any) -> tuple[Analysis, Array | None]:
-        objective = read_objective(unfreeze(self.estimator_), sample.X, sample.counts)
-        return analyse(sample, objective, self.raw_coef_.ravel(), covariance)
+    def _working_fit(self, sample: Sample, covariance: Any) -> WorkingFit:
+        objective = read_objective(unfreeze(self.estimator_), sample.X, sample.study.counts)
+        columns = prepare_columns(sample, objective)
+        base = base_fit(sample, columns, objective, self.raw_coef_.ravel())
+        return choose_working_fit(sample, columns, base, keep_base=covariance is not None)
 
-    def _reanalyse(self, X: Any, y: Any, sample_weight: Any) -> Analysis:
-        """Rebuild the analysis from the training data, which the estimator does not keep."""
+    def _refit(self, X: Any, y: Any, sample_weight: Any) -> WorkingFit:
+        """Find the working fit again from the training data, which the estimator does not keep."""
         check_alignment(X=X, y=y, sample_weight=sample_weight)
         X = check_new_features(self, X)
         y, weights = self._check_target(y, len(X)), check_weights(sample_weight, len(X))
@@ -180,34 +169,21 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
                 "X, y and sample_weight must be the data that this estimator was fitted on. In a "
                 "pipeline, pass pipeline[:-1].transform(X)."
             )
-        return self._analyse(sample, self._state["covariance"])[0]
+        return self._working_fit(sample, self._state["covariance"])
 
-    def _store(self, analysis: Analysis, y: Any) -> None:
-        correction, shape = analysis.correction, self.raw_coef_.shape
-        debiased = analysis.in_user_units(correction.debiased.estimate.coef)
+    def _keep(self, result: Result, y: Any, covariance: Any, findings: list[Finding]) -> None:
+        analysis, columns, shape = result.analysis, result.analysis.columns, self.raw_coef_.shape
+        self._state = _state.collect(result, self.correction, covariance, findings)
+        debiased, self.std_errors_, self.pvalues_ = _tables.coefficients(self._state)
         self.debiased_coef_ = debiased.reshape(shape)
-        self.mse_coef_ = analysis.in_user_units(correction.optimal.estimate.coef).reshape(shape)
-        is_mse = self.correction == "mse"
-        self.coef_ = (self.mse_coef_ if is_mse else self.debiased_coef_).copy()
-        chosen = correction.optimal if is_mse else correction.debiased
-        self._store_outcome(analysis, y, chosen, float(analysis.centre @ self.coef_.ravel()))
-
-        errors = np.full(len(debiased), np.nan)
-        errors[analysis.independent] = standard_errors(correction.uncertainty)
-        errors[unidentified_columns(analysis)] = np.nan
-        self.std_errors_ = errors / analysis.scale
-        self.pvalues_ = two_sided(
-            debiased * self._state["caution"], self.std_errors_, self._state["residual_df"]
-        )[1]
-        self.inflation_, self.signal_sd_ = correction.truth.inflation, correction.signal_sd
-        variances = analysis.scale[analysis.varying] ** 2
-        self.signal_strength_ = (
-            float(self.signal_sd_ / np.sqrt(variances.mean())) if len(variances) else 0.0
-        )
-        self.order_parameters_ = correction.order_parameters()
-
-    def _names(self) -> Array:
-        return feature_names(self)
+        self.mse_coef_ = columns.in_user_units(result.predictors["mse"].coef).reshape(shape)
+        self.coef_ = (self.mse_coef_ if self.correction == "mse" else self.debiased_coef_).copy()
+        at_centre = float(columns.centre @ self.coef_.ravel())
+        self._keep_outcome(result, y, result.predictors[self.correction], at_centre)
+        self.inflation_, self.signal_sd_ = analysis.truth.inflation, analysis.signal_sd
+        variance = np.mean(columns.scale[columns.varying] ** 2) if len(columns.varying) else 1
+        self.signal_strength_ = float(self.signal_sd_ / np.sqrt(variance))
+        self.order_parameters_ = _state.order_parameters(result)
 
     def _linear_predictor(self, X: Array) -> Array:
         return X @ self.coef_.ravel() + np.ravel(self.intercept_)[0]

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -148,8 +148,14 @@ class Family(Likelihood):
         """Return the nuisance parameters of the model with no covariates."""
 
     @abstractmethod
-    def coupling(self, y: Any, weights: Array, terms: Terms, nuisance: Array, X: Array) -> Array:
-        """Return C such that profiling out the nuisance lowers X's Hessian by ``C'C``."""
+    def coupling(
+        self, y: Any, weights: Array, terms: Terms, nuisance: Array, X: Array
+    ) -> Iterator[Array]:
+        """Yield blocks C such that profiling out the nuisance lowers X's Hessian by each C'C."""
+
+    @abstractmethod
+    def as_population(self, y: Any, counts: Array, nuisance: Array, noise: float) -> dict[str, Any]:
+        """Return the arguments of `skreplica.theory.solve` for this true model."""
 
     @abstractmethod
     def sample(self, y: Any, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:

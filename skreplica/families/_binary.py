@@ -1,5 +1,7 @@
 """Logistic and probit regression, for outcomes coded 0 and 1."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import log_ndtr, logit, ndtri
 
@@ -25,6 +27,9 @@ class _Binary(InterceptFamily):
 
     def deviance(self, y: Array, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
         return 2 * marginal_loss(self, self.rows(y, nuisance), eta, sd)
+
+    def as_population(self, y: Any, counts: Array, nuisance: Array, noise: float) -> dict[str, Any]:
+        return {"family": type(self).__name__.lower(), **self.describe(nuisance)}
 
     def outcomes(self, eta: Array, nuisance: Array) -> tuple[Array, Array]:
         y = np.array([0.0, 1.0])

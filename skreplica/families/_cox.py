@@ -5,17 +5,17 @@ baseline hazard is an ordinary nuisance parameter. Under Efron's rule the d even
 time get d jumps, and each of those rows is exposed to a falling share of them.
 """
 
-import copy
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from skreplica._arrays import Array
-from skreplica._inputs._targets import SURVIVAL_DTYPE
+from skreplica._arrays import Array, blocks
 from skreplica.families._base import Family, Rows, Spread, Terms
 from skreplica.families._log_linear import LogLinear, capped_exp
+from skreplica.inputs._targets import SURVIVAL_DTYPE
 
 TIES = ("breslow", "efron")
 # With weights in the thousands, Efron's sum over tied events gives way to its midpoint rule.
@@ -30,7 +30,7 @@ class RiskSets:
     time: Array
     weights: Array
     event_times: Array  #: The distinct times at which an event happened.
-    reach: Array  #: For each row, how many event times it lived to see.
+    n_seen: Array  #: For each row, how many event times it lived to see.
     jump_time: Array  #: For each jump of the hazard, its index in `event_times`.
     jump_events: Array  #: The weight of the events that each jump accounts for.
     jump_gone: Array  #: The share of the tied events that have left before each jump.
@@ -44,24 +44,20 @@ class RiskSets:
         total = np.concatenate([[-np.inf], np.logaddexp.accumulate(nuisance)])
         return total[np.searchsorted(self.event_times[self.jump_time], times, side="right")]
 
-    @cached_property
-    def _membership(self) -> sparse.csc_array:
-        layout = self.weights, self.reach, np.arange(len(self.reach) + 1)
-        return sparse.csc_array(layout, shape=(len(self.event_times) + 1, len(self.reach)))
-
-    def leaving(self, values: Array, X: Array) -> Array:
-        """Sum ``values * X`` over the rows that leave at each event time, or before the next."""
-        membership = copy.copy(self._membership)  # Building it costs more than the product.
-        membership.data = values
-        return (membership @ X)[1:]
+    def leaving(self, values: Array, X: Array, times: slice = slice(None)) -> Array:
+        """Sum ``values * X`` over the rows that leave at each time, or before the next."""
+        start, stop, _ = times.indices(len(self.event_times))
+        rows = (start < self.n_seen) & (self.n_seen <= stop)
+        layout = values[rows], self.n_seen[rows] - 1 - start, np.append(0, np.cumsum(rows))
+        return sparse.csc_array(layout, shape=(stop - start, len(rows))) @ X
 
     def at_risk(self, risk: Array) -> Array:
         """Return the total of `risk` that is exposed to each jump."""
-        leaving = np.bincount(self.reach, risk)[1:]
+        leaving = np.bincount(self.n_seen, risk)[1:]
         total = np.cumsum(leaving[::-1])[::-1]
         if len(self.jump_time) == len(total):
             return total
-        failing = np.bincount(self.reach, risk * self.event)[1:]
+        failing = np.bincount(self.n_seen, risk * self.event)[1:]
         return total[self.jump_time] - self.jump_gone * failing[self.jump_time]
 
 
@@ -83,8 +79,8 @@ class Cox(LogLinear, Family):
         rank = np.arange(len(jump_time)) - (np.cumsum(jumps) - jumps)[jump_time]
         gone = np.maximum((rank + 0.5) * share - 0.5, 0) / events[jump_time]
         gone[jumps[jump_time] == 1] = 0
-        reach = np.searchsorted(event_times, time, side="right")
-        return RiskSets(event, time, weights, event_times, reach, jump_time, share, gone)
+        n_seen = np.searchsorted(event_times, time, side="right")
+        return RiskSets(event, time, weights, event_times, n_seen, jump_time, share, gone)
 
     def start(self, y: RiskSets, weights: Array) -> Array:
         return np.log(y.jump_events / y.at_risk(weights))
@@ -92,8 +88,8 @@ class Cox(LogLinear, Family):
     def rows(self, y: RiskSets, nuisance: Array) -> Rows:
         top = nuisance.max()
         jumps = np.exp(np.maximum(nuisance - top, -700))
-        exposure = np.concatenate([[1e-320], np.cumsum(y.by_time(jumps))])[y.reach]
-        own = y.reach - 1
+        exposure = np.concatenate([[1e-320], np.cumsum(y.by_time(jumps))])[y.n_seen]
+        own = y.n_seen - 1
         if len(jumps) > len(y.event_times):
             exposure -= y.event * y.by_time(jumps * y.jump_gone)[own]
             nuisance = y.by_time(nuisance * y.jump_events) / y.by_time(y.jump_events)
@@ -120,28 +116,27 @@ class Cox(LogLinear, Family):
 
     def coupling(
         self, y: RiskSets, weights: Array, terms: Terms, nuisance: Array, X: Array
-    ) -> Array:
-        risk = weights * terms.extra[0]
-        # Each jump contributes the outer product of its risk set's mean row.
-        means = y.leaving(risk, X)
-        np.cumsum(means[::-1], axis=0, out=means[::-1])
+    ) -> Iterator[Array]:
+        """Each jump contributes the outer product of its risk set's mean row."""
+        risk, n_times = weights * terms.extra[0], len(y.event_times)
         at_risk = y.at_risk(risk)
-        first = at_risk[np.searchsorted(y.jump_time, np.arange(len(means)))]
-        means /= first[:, None]
+        first = at_risk[np.searchsorted(y.jump_time, np.arange(n_times))]
         mass = y.jump_events * (first[y.jump_time] / at_risk) ** 2
         total = y.by_time(mass)
-        if len(at_risk) == len(means):
-            means *= np.sqrt(total)[:, None]
-            return means
-        # The jumps of one time span two directions, so two rows stand for them all.
         gone = y.by_time(mass * y.jump_gone) / total
         spread = y.by_time(mass * (y.jump_gone - gone[y.jump_time]) ** 2)
-        tied = np.flatnonzero(spread > 0)
-        failing = y.leaving(risk * y.event, X)[tied] / first[tied, None]
-        means[tied] -= gone[tied, None] * failing
-        means *= np.sqrt(total)[:, None]
-        failing *= np.sqrt(spread[tied])[:, None]
-        return np.vstack([means, failing])
+        later = np.zeros(X.shape[1])
+        for part in reversed(list(blocks(n_times, X.shape[1], max(n_times // 4, 4 * X.shape[1])))):
+            means = y.leaving(risk, X, part)
+            means[-1] += later
+            later = np.cumsum(means[::-1], axis=0, out=means[::-1])[-1].copy()
+            means /= first[part, None]
+            if spread[part].any():  # The jumps of one time span two directions.
+                failing = y.leaving(risk * y.event, X, part) / first[part, None]
+                means -= gone[part, None] * failing
+                yield (failing * np.sqrt(spread[part, None]))[spread[part] > 0]
+            means *= np.sqrt(total[part, None])
+            yield means
 
     def row_influence(
         self, y: RiskSets, weights: Array, terms: Terms, nuisance: Array, X: Array
@@ -160,11 +155,11 @@ class Cox(LogLinear, Family):
             return np.pad(np.add.reduceat(values[:, None] * means, starts), [(1, 0), (0, 0)])
 
         exposure = (
-            np.cumsum(by_time(hazard), axis=0)[y.reach]
-            - event * by_time(hazard * y.jump_gone)[y.reach]
+            np.cumsum(by_time(hazard), axis=0)[y.n_seen]
+            - event * by_time(hazard * y.jump_gone)[y.n_seen]
         )
         direction = risk[:, None] * (exposure[:, :1] * X - exposure[:, 1:])
-        own = by_time(y.jump_events / y.by_time(y.jump_events)[y.jump_time])[y.reach, 1:]
+        own = by_time(y.jump_events / y.by_time(y.jump_events)[y.jump_time])[y.n_seen, 1:]
         return event * (X - own) - direction, direction
 
     def sample(self, y: RiskSets, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
@@ -183,6 +178,9 @@ class Cox(LogLinear, Family):
         drawn = np.empty(len(eta), SURVIVAL_DTYPE)
         drawn["event"], drawn["time"] = failure <= censoring, np.minimum(failure, censoring)
         return drawn
+
+    def as_population(self, y: Any, counts: Array, nuisance: Array, noise: float) -> dict[str, Any]:
+        return {"family": "cox", "censoring": float(np.average(~y.event, weights=counts))}
 
     def deviance(
         self, y: RiskSets, weights: Array, eta: Array, nuisance: Array, sd: Spread

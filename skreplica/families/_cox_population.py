@@ -37,8 +37,8 @@ class CoxPopulation(LogLinear, Population):
         self.log_rate = -np.inf
         if censoring > 0:
             self.log_rate = brentq(lambda r: weights @ expit(r - eta) - censoring, -700, 700)
-        reach = 7 * signal_sd + 25
-        self.grid = np.arange(-reach - max(self.log_rate, 0), reach, _STEP)
+        limit = 7 * signal_sd + 25
+        self.grid = np.arange(-limit - max(self.log_rate, 0), limit, _STEP)
         mass = (self._densities(eta) @ weights).sum(axis=1)
         below = np.cumsum(mass) / mass.sum()
         kept = (below > _TAIL) & (below - mass / mass.sum() < 1 - _TAIL)
@@ -81,10 +81,10 @@ class CoxPopulation(LogLinear, Population):
         size, rise = len(self.grid), _STEP * np.exp(nuisance[:-1])
         push, spring = np.pad(self.event_mass / rise, 1), np.pad(self.event_mass / rise**2, 1)
         descent = np.bincount(y // 2, weights * terms.score, size) - np.diff(push)
-        stiffness = np.bincount(
+        curvature = np.bincount(
             y // 2, weights * terms.curvature / (1 + tau * terms.curvature), size
         )
-        bands = np.stack([-spring[:-1], stiffness + spring[:-1] + spring[1:], -spring[1:]])
+        bands = np.stack([-spring[:-1], curvature + spring[:-1] + spring[1:], -spring[1:]])
         change = solve_banded((1, 1), bands, descent, check_finite=False)
         slopes = np.log1p(np.clip(np.diff(change) / rise, -0.8, 4))
         return np.append(slopes, change[self.middle])

@@ -1,6 +1,6 @@
 """Least squares: ``loss = (y - eta)^2 / 2``."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -35,6 +35,9 @@ class Gaussian(InterceptFamily):
 
     def deviance(self, y: Array, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
         return (y - nuisance[0] - eta) ** 2
+
+    def as_population(self, y: Any, counts: Array, nuisance: Array, noise: float) -> dict[str, Any]:
+        return {"family": "linear", "noise_sd": noise**0.5}
 
     def outcomes(self, eta: Array, nuisance: Array) -> tuple[Array, Array]:
         nodes, weights = normal_grid(0.75, 8.0)

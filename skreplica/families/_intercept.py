@@ -1,5 +1,6 @@
 """What the families whose only nuisance parameter is an intercept have in common."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -32,9 +33,11 @@ class InterceptFamily(Family, Population):
         curvature = terms.curvature / (1 + tau * terms.curvature) if tau else terms.curvature
         return np.array([weights @ terms.score / max(weights @ curvature, 1e-200)])
 
-    def coupling(self, y: Array, weights: Array, terms: Terms, nuisance: Array, X: Array) -> Array:
+    def coupling(
+        self, y: Array, weights: Array, terms: Terms, nuisance: Array, X: Array
+    ) -> Iterator[Array]:
         anchor, variance = self.anchors(y, weights, terms, nuisance, X)
-        return anchor / np.sqrt(variance)[:, None]
+        yield anchor / np.sqrt(variance)[:, None]
 
     def anchors(
         self, y: Array, weights: Array, terms: Terms, nuisance: Array, X: Array

@@ -1,5 +1,6 @@
 """The cumulative ordinal model: ``P(y <= k) = cdf(threshold_k - eta)``."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ class Ordinal(Family, Population):
     flattens = True
 
     def __init__(self, link: str, n_classes: int) -> None:
-        self.link = LINKS[link]
+        self.link_name, self.link = link, LINKS[link]
         self.resolution = self.link.resolution
         self.n_classes = n_classes
 
@@ -65,9 +66,9 @@ class Ordinal(Family, Population):
         lower, upper, cross = low**2 + bend_low, up**2 - bend_up, -low * up
         mixed_low, mixed_up = lower + cross, upper + cross
         if tau:
-            give = tau / (1 + tau * terms.curvature)
-            lower, upper = lower - give * mixed_low**2, upper - give * mixed_up**2
-            cross = cross - give * mixed_low * mixed_up
+            damping = tau / (1 + tau * terms.curvature)
+            lower, upper = lower - damping * mixed_low**2, upper - damping * mixed_up**2
+            cross = cross - damping * mixed_low * mixed_up
         diagonal = np.maximum(self._by_threshold(y, weights * lower, weights * upper), 1e-200)
         band = np.bincount(y, weights * cross, self.n_classes)[1:-1]
         hessian = np.diag(diagonal * (1 + 1e-12)) + np.diag(band, 1) + np.diag(band, -1)
@@ -86,10 +87,12 @@ class Ordinal(Family, Population):
         layout = values, np.stack([y, y + 1]).T.ravel(), np.arange(0, 2 * len(y) + 1, 2)
         return hessian, (sparse.csc_array(layout, shape=(self.n_classes + 1, len(y))) @ X)[1:-1]
 
-    def coupling(self, y: Array, weights: Array, terms: Terms, nuisance: Array, X: Array) -> Array:
+    def coupling(
+        self, y: Array, weights: Array, terms: Terms, nuisance: Array, X: Array
+    ) -> Iterator[Array]:
         hessian, mixed = self._mixed(y, weights, terms, X)
         spectrum, vectors = np.linalg.eigh(hessian)
-        return vectors.T @ mixed / np.sqrt(np.maximum(spectrum, 1e-14 * spectrum[-1]))[:, None]
+        yield vectors.T @ mixed / np.sqrt(np.maximum(spectrum, 1e-14 * spectrum[-1]))[:, None]
 
     def anchors(
         self, y: Array, weights: Array, terms: Terms, nuisance: Array, X: Array
@@ -121,6 +124,9 @@ class Ordinal(Family, Population):
 
     def deviance(self, y: Array, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
         return 2 * marginal_loss(self, self.rows(y, nuisance), eta, sd)
+
+    def as_population(self, y: Any, counts: Array, nuisance: Array, noise: float) -> dict[str, Any]:
+        return {"family": "ordinal", "thresholds": nuisance, "link": self.link_name}
 
     def outcomes(self, eta: Array, nuisance: Array) -> tuple[Array, Array]:
         y = np.arange(self.n_classes)

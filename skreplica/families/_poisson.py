@@ -1,7 +1,7 @@
 """Poisson regression: ``loss = exp(eta) - y eta``, measured from the saturated model."""
 
 import copy
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import gammaln, logsumexp
@@ -77,6 +77,12 @@ class Poisson(LogLinear, InterceptFamily):
 
     def deviance(self, y: Array, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
         return 2 * self.loss_unit * self.terms(self.rows(y, nuisance), eta + sd**2 / 2).loss
+
+    def as_population(self, y: Any, counts: Array, nuisance: Array, noise: float) -> dict[str, Any]:
+        return {
+            "family": "poisson",
+            **self.describe(nuisance - np.log(self.jump or self.loss_unit)),
+        }
 
     def outcomes(self, eta: Array, nuisance: Array) -> tuple[Array, Array]:
         log_mean = eta + nuisance[0]

@@ -12,9 +12,9 @@ _HERMITE = [(limit, *hermegauss(size)) for limit, size in [(0.05, 3), (0.25, 5),
 _WIDEST = 256.0
 
 
-def normal_grid(step: float, reach: float) -> tuple[Array, Array]:
-    """Return the trapezoid rule for a standard normal variable on ``[-reach, reach]``."""
-    half = int(np.ceil(reach / step))
+def normal_grid(step: float, limit: float) -> tuple[Array, Array]:
+    """Return the trapezoid rule for a standard normal variable on ``[-limit, limit]``."""
+    half = int(np.ceil(limit / step))
     nodes = step * np.arange(-half, half + 1)
     weights = np.exp(-0.5 * nodes**2)
     return nodes, weights / weights.sum()

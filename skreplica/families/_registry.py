@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skreplica._arrays import Array
-from skreplica._inputs._parameters import check_choice, check_number
 from skreplica.families._base import Population
 from skreplica.families._binary import Logistic, Probit
 from skreplica.families._cox_population import CoxPopulation
@@ -17,6 +16,7 @@ from skreplica.families._gaussian import Gaussian
 from skreplica.families._links import LINKS
 from skreplica.families._ordinal import Ordinal
 from skreplica.families._poisson import Poisson
+from skreplica.inputs._parameters import check_choice, check_number
 
 
 def _with_intercept(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.pipeline import Pipeline
 
-from skreplica._inputs._parameters import check_count
+from skreplica.inputs._parameters import check_count
 from skreplica.plot._common import CORRECTED, RAW, axes, fitted_wrapper
 
 _MAX_LABELS = 70

@@ -13,7 +13,7 @@ from skreplica._arrays import Array
 from skreplica.families._base import Population, Rows, Terms
 from skreplica.families._quadrature import normal_grid
 
-_REACH = 7.5
+_LIMIT = 7.5
 _NEGLIGIBLE = 1e-17
 _MAX_NODES = 3000
 
@@ -57,7 +57,7 @@ class Averages(NamedTuple):
 
 
 def _grid(step: float, fineness: float) -> tuple[Array, Array]:
-    return normal_grid(max(min(step, 0.7), 2 * _REACH / _MAX_NODES) / fineness, _REACH)
+    return normal_grid(max(min(step, 0.7), 2 * _LIMIT / _MAX_NODES) / fineness, _LIMIT)
 
 
 def _nodes(truth: Truth, w: float, v: float, fineness: float) -> tuple[Array, Array, Array, Array]:

@@ -7,8 +7,8 @@ from scipy.optimize import minimize
 from scipy.special import ndtr
 
 from skreplica._arrays import Array
-from skreplica._inputs._parameters import check_number
 from skreplica.families._registry import population
+from skreplica.inputs._parameters import check_number
 from skreplica.theory._averages import Truth
 
 # Averages are even in signal_sd, so this many units stand in for 0 with an error of about 1e-10.

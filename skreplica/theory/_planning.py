@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import ndtr, ndtri
 
-from skreplica._inputs._parameters import check_choice, check_count, check_number
 from skreplica.exceptions import NoSolutionError
+from skreplica.inputs._parameters import check_choice, check_count, check_number
 from skreplica.theory._solution import Solution
 from skreplica.theory._solve import check_spectrum, solve
 

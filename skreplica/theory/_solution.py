@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skreplica._arrays import Array
-from skreplica._inputs._parameters import check_choice
+from skreplica.inputs._parameters import check_choice
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skreplica._arrays import Array
-from skreplica._inputs._parameters import check_number
 from skreplica.exceptions import NoSolutionError
+from skreplica.inputs._parameters import check_number
 from skreplica.theory._averages import Averages
 from skreplica.theory._equations import Equations
 from skreplica.theory._frontier import frontier, make_truth

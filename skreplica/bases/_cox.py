@@ -1,0 +1,97 @@
+"""Cox's proportional hazards model."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skreplica.bases._model import NewtonModel
+from skreplica.bases._survival import SurvivalPredictions
+from skreplica.families._cox import TIES, Cox
+from skreplica.inputs._doubts import check_alignment
+from skreplica.inputs._features import check_features
+from skreplica.inputs._parameters import check_choice
+from skreplica.inputs._study import check_weights, drop_unweighted
+from skreplica.inputs._targets import check_survival, require_event
+
+
+class CoxPH(SurvivalPredictions, NewtonModel):
+    """Cox regression with a ridge penalty, without any correction.
+
+    Minimises ``-log partial likelihood + alpha / 2 * |coef|^2``, as scikit-survival's
+    `CoxPHSurvivalAnalysis` does. A Newton step takes O(n p^2) time after one sort, and wide
+    data are solved in the n x n dual.
+
+    Parameters
+    ----------
+    alpha : float or array-like of shape (n_features,), default=0.0
+        The ridge penalty, for all columns or for each.
+    ties : {"breslow", "efron"}, default="breslow"
+        The treatment of tied event times.
+    max_iter : int, default=100
+        The most Newton steps to take.
+    tol : float, default=1e-9
+        Stop when a step moves no risk score by more than this, relative to their size.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        The log hazard ratios.
+    cum_baseline_hazard_, baseline_survival_ : sksurv.functions.StepFunction
+        The curves of a row of zeros: Breslow's estimate, with Efron's adjustment if `ties` asks.
+    unique_times_ : ndarray of shape (n_unique_times,)
+        The distinct training times.
+    n_iter_ : int
+        The Newton steps taken.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Defined only if X has string column names.
+
+    Examples
+    --------
+    >>> from sksurv.datasets import load_whas500
+    >>> from skreplica import CoxPH
+    >>> X, y = load_whas500()
+    >>> CoxPH().fit(X[["age", "hr"]], y).coef_.round(3)
+    array([0.065, 0.012])
+    """
+
+    def __init__(
+        self,
+        alpha: ArrayLike = 0.0,
+        ties: str = "breslow",
+        *,
+        max_iter: int = 100,
+        tol: float = 1e-9,
+    ) -> None:
+        self.alpha = alpha
+        self.ties = ties
+        self.max_iter = max_iter
+        self.tol = tol
+
+    def fit(self, X: ArrayLike, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        y : structured array of shape (n_samples,), or two columns
+            Whether each row's event happened, and its time of event or censoring.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row counts.
+
+        Returns
+        -------
+        self
+        """
+        family = Cox(check_choice("ties", self.ties, TIES))
+        check_alignment(X=X, y=y, sample_weight=sample_weight)
+        features = check_features(self, X)
+        y = check_survival(y, len(features))
+        weights, features, y = drop_unweighted(check_weights(sample_weight, len(y)), features, y)
+        risk_sets = family.prepare(require_event(y), weights)
+        centre, nuisance = self._fit_newton(family, features, risk_sets, weights)
+        self.unique_times_ = np.unique(y["time"])
+        self._log_hazard = risk_sets.log_cumulative_hazard(nuisance, self.unique_times_)
+        self._reference_risk, self._risk_sd = float(centre @ self.coef_), 0.0
+        return self

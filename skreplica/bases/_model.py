@@ -1,0 +1,57 @@
+"""What our two base estimators share."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+
+from skreplica._arrays import Array
+from skreplica.correction._standardise import standardise
+from skreplica.exceptions import SeparationWarning
+from skreplica.families._base import Family
+from skreplica.inputs._parameters import check_count, check_number, check_penalty
+from skreplica.solver._newton import Problem, minimise
+
+
+class NewtonModel(BaseEstimator):
+    """An estimator that minimises ``sum(loss) + alpha / 2 * |coef|^2``."""
+
+    alpha: Any
+    max_iter: int
+    tol: float
+
+    def _fit_newton(self, family: Family, X: Array, y: Any, weights: Array) -> tuple[Array, Array]:
+        """Set `coef_` and `n_iter_`; return the mean row and the nuisance parameters there."""
+        alpha = check_penalty(self.alpha, X.shape[1])
+        max_iter, tol = (
+            check_count("max_iter", self.max_iter),
+            check_number("tol", self.tol, above=0),
+        )
+        matrix, columns, centre, scale = standardise(X, weights)
+        l2 = (alpha / scale**2)[columns]
+        problem = Problem(family, matrix, y, weights, l2, np.zeros_like(l2))
+        optimum = minimise(problem, max_iter=max_iter, tol=tol)
+        self.coef_ = np.zeros(X.shape[1])
+        self.coef_[columns] = optimum.point.coef / scale[columns]
+        self.n_iter_ = max(optimum.n_iter, 1)
+        name = type(self).__name__
+        if not optimum.converged and optimum.n_iter >= max_iter:
+            message = (
+                f"{name} did not converge in max_iter={max_iter} steps. Raise max_iter or alpha."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        elif not optimum.converged:
+            message = (
+                f"{name} has no finite optimum: some coefficients grow without limit. Raise alpha."
+            )
+            warnings.warn(message, SeparationWarning, stacklevel=3)
+        return centre, optimum.point.nuisance
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.target_tags.required = True
+        return tags

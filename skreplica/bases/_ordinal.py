@@ -1,0 +1,95 @@
+"""The cumulative model for ordered classes."""
+
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+
+from skreplica._arrays import Array
+from skreplica.bases._classes import OrdinalPredictions
+from skreplica.bases._model import NewtonModel
+from skreplica.families._links import LINKS
+from skreplica.families._ordinal import Ordinal
+from skreplica.inputs._doubts import check_alignment
+from skreplica.inputs._features import check_features
+from skreplica.inputs._parameters import check_choice
+from skreplica.inputs._study import check_weights, drop_unweighted
+from skreplica.inputs._targets import check_ordinal, encode_classes
+
+
+class OrdinalRegression(OrdinalPredictions, NewtonModel):
+    """Ordinal regression with a ridge penalty, without any correction.
+
+    The model is ``P(y <= k) = cdf(thresholds_[k] - x.coef_)``, and the fit minimises
+    ``-log likelihood + alpha / 2 * |coef|^2``. With two classes it is logistic, probit or
+    complementary log-log regression, with intercept ``-thresholds_[0]``.
+
+    Parameters
+    ----------
+    alpha : float or array-like of shape (n_features,), default=1.0
+        The ridge penalty, for all columns or for each.
+    link : {"logit", "probit", "cloglog"}, default="logit"
+        "logit" gives proportional odds, and "cloglog" proportional hazards.
+    max_iter : int, default=100
+        The most Newton steps to take.
+    tol : float, default=1e-9
+        Stop when a step moves no predictor by more than this, relative to their size.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+    thresholds_ : ndarray of shape (n_classes - 1,)
+    classes_ : ndarray of shape (n_classes,)
+        From lowest to highest.
+    n_iter_ : int
+        The Newton steps taken.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Defined only if X has string column names.
+
+    Examples
+    --------
+    >>> from skreplica import OrdinalRegression
+    >>> model = OrdinalRegression().fit([[1], [2], [3], [4], [5], [6]], [0, 0, 1, 1, 2, 2])
+    >>> model.predict([[1], [3.5], [6]])
+    array([0, 1, 2])
+    """
+
+    def __init__(
+        self, alpha: ArrayLike = 1.0, link: str = "logit", *, max_iter: int = 100, tol: float = 1e-9
+    ) -> None:
+        self.alpha = alpha
+        self.link = link
+        self.max_iter = max_iter
+        self.tol = tol
+
+    def fit(self, X: ArrayLike, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        y : array-like of shape (n_samples,)
+            Whole numbers, or an ordered categorical.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row counts.
+
+        Returns
+        -------
+        self
+        """
+        link = check_choice("link", self.link, LINKS)
+        check_alignment(X=X, y=y, sample_weight=sample_weight)
+        features = check_features(self, X)
+        codes, levels = check_ordinal(y, len(features))
+        weights, features, codes = drop_unweighted(
+            check_weights(sample_weight, len(codes)), features, codes
+        )
+        present, codes = encode_classes(codes)
+        centre, nuisance = self._fit_newton(Ordinal(link, len(present)), features, codes, weights)
+        self.classes_, self._link = levels[present], link
+        self.thresholds_ = nuisance + centre @ self.coef_
+        return self
+
+    def _log_probabilities(self, X: Array) -> Array:
+        family = Ordinal(self._link, len(self.classes_))
+        return family.log_probabilities(X @ self.coef_, self.thresholds_, 0.0)

@@ -1,0 +1,90 @@
+"""The columns as the correction sees them, and the way back to the user's."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skreplica._arrays import Array
+from skreplica.correction._concentration import Shapes, measure_shapes
+from skreplica.correction._dependence import Dependence, find_dependence, label_rows
+from skreplica.correction._design import Design
+from skreplica.correction._sample import Objective, Sample
+from skreplica.correction._standardise import standardise
+
+# A penalty shares an effect among dependent columns, so they stay in the fit. From this p / n on
+# they leave a ridge fit all the same: they matter little there, and would double the memory.
+_VERY_WIDE = 5
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The standardised columns of a sample. Positions are those in the user's X."""
+
+    centre: Array
+    scale: Array
+    varying: Array  #: The positions of the columns that are not constant.
+    in_fit: Array  #: Those that `design` holds.
+    #: The varying columns that it does not, as (position, source, standardised weight) arrays.
+    aliases: tuple[Array, Array, Array]
+    design: Design
+    dependence: Dependence  #: Among the columns of `design`.
+    shapes: Shapes
+    row_labels: Array  #: Equal for rows with equal covariates.
+    is_penalised: bool
+
+    @cached_property
+    def independent(self) -> Design:
+        """The design of the columns that have a debiased coefficient."""
+        return self.design.select(self.dependence.kept)
+
+    @property
+    def tested(self) -> Array:
+        """Their positions."""
+        return self.in_fit[self.dependence.kept]
+
+    def widen(self, coef: Array) -> Array:
+        """Turn coefficients of `independent` into those of `design`."""
+        wide = np.zeros(self.design.p)
+        wide[self.dependence.kept] = coef
+        return wide
+
+    def merged(self, coef: Array) -> Array:
+        """Turn coefficients of `design` into those of `independent` that predict alike."""
+        return coef if self.dependence.merge is None else self.dependence.merge @ coef
+
+    def in_user_units(self, coef: Array) -> Array:
+        """Turn coefficients of `design` into those of the user's X."""
+        full = np.zeros(len(self.scale))
+        full[self.in_fit] = coef
+        return full / self.scale
+
+
+def prepare_columns(sample: Sample, objective: Objective) -> Columns:
+    """Standardise the columns, and find those that depend on others or rest on few rows."""
+    counts, centred = sample.study.counts, sample.family.fit_intercept
+    matrix, varying, centre, scale = standardise(sample.X, counts, centred=centred)
+    design, row_labels = Design.of(matrix, counts, centred), label_rows(matrix)
+    if len(design.spectrum) > design.dimension + 1e-9:
+        raise ValueError(
+            f"sample_weight counts rows, and adds up to {design.n:g}: too few for {design.p} "
+            "columns. Rescale the weights so that their mean is 1."
+        )
+    kept, merge = find_dependence(design, row_labels.max() + 1)
+    has_l2, has_l1 = (np.broadcast_to(size, scale.shape)[varying] > 0 for size in objective[:2])
+    stays = has_l1 | (has_l2 & (design.p < _VERY_WIDE * design.n))
+    stays[kept] = True
+    if not stays.all():
+        del design
+        matrix = matrix.compress(stays, axis=1)
+        design = Design.of(matrix, counts, centred)
+    aliases = np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
+    if merge is not None:
+        terms = merge[:, np.flatnonzero(~stays)].tocoo()
+        aliases = varying[~stays][terms.col], varying[kept][terms.row], terms.data
+        merge = merge[:, np.flatnonzero(stays)] if len(kept) < design.p else None
+    dependence = Dependence(np.searchsorted(varying[stays], varying[kept]), merge)
+    return Columns(
+        centre, scale, varying, varying[stays], aliases, design, dependence,
+        measure_shapes(design), row_labels, bool((has_l2 | has_l1).any()),
+    )  # fmt: skip

@@ -1,0 +1,27 @@
+"""What a correction is asked to work on."""
+
+from typing import NamedTuple
+
+from skreplica._arrays import Array
+from skreplica.families._base import Family
+from skreplica.inputs._study import Study
+
+
+class Sample(NamedTuple):
+    """The rows that count, with the outcome coded for `family`."""
+
+    X: Array
+    y: Array
+    study: Study
+    family: Family
+    #: What class weights add to the intercept. Users who set them want it in their predictions.
+    class_shift: float = 0.0
+
+
+class Objective(NamedTuple):
+    """A base's penalty, ``l2/2 |b|^2 + l1 |b|``, in the user's units: for all columns, or each."""
+
+    l2: float | Array = 0.0
+    l1: float | Array = 0.0
+    #: liblinear treats the intercept as the coefficient of a constant column of this value.
+    intercept_column: float | None = None

@@ -1,0 +1,149 @@
+"""Choose the working fit, which the correction starts from.
+
+Any penalty serves the theory, which undoes it in one linear step at the mean curvature. So the
+working fit takes a ridge under which that step is accurate, or the base's where that is lighter.
+"""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from skreplica._arrays import Array, weighted_gram
+from skreplica._linalg import strict_cholesky
+from skreplica.correction._columns import Columns
+from skreplica.correction._concentration import Shapes
+from skreplica.correction._design import TALL_RATIO, Design
+from skreplica.correction._sample import Objective, Sample
+from skreplica.solver._fit import Fit, InterceptPenalty
+from skreplica.solver._newton import Optimum, Problem
+
+# Columns for each unit of the null model's curvature, which for rare outcomes counts the events.
+# For even classes this is p = n / 2, where any outcome is separable. Beyond it a light penalty
+# leaves too little curvature for the step: with 18 events and 120 columns a rare dummy covers 0.73.
+_CROWDED = 2.0
+_NEGLIGIBLE_PENALTY = 1e-6  # On a standardised column: it holds back no separated effect.
+_NO_COLUMNS = np.zeros(0, np.intp)
+
+
+class Trouble(Enum):
+    """Why the base has no usable optimum."""
+
+    TOO_WIDE = auto()  #: It leaves as many free parameters as there are rows.
+    CROWDED = auto()  #: So many columns would separate almost any outcome.
+    SEPARATED = auto()  #: Some coefficients run away.
+    ILL_CONDITIONED = auto()  #: Rounding errors keep the solver from the optimum.
+
+
+class WorkingFit(NamedTuple):
+    """The fit that the correction starts from, beside the base's own."""
+
+    sample: Sample
+    columns: Columns
+    fit: Fit
+    own: Fit | None  #: None if the base has no optimum.
+    #: What predictions may draw on: the base, with a ridge of 1 or more if all but separated.
+    steady: Fit
+    trouble: Trouble | None
+    separated: Array
+
+
+def working_ridge(shapes: Shapes) -> Array:
+    """Return p / 4 for a normal column, which is close to the most efficient, and less for others.
+
+    The step is wrong for a concentrated column, so its ridge is as light as their number allows;
+    1 only keeps a separated column finite. It is measured on the part that is the column's own.
+    """
+    ridge, concentrated = 0.75 * len(shapes.kurtosis) / shapes.kurtosis, shapes.concentrated
+    ridge[concentrated] = np.minimum(ridge[concentrated], concentrated.sum() / 2)
+    return shapes.own_variance * np.maximum(ridge, 1)
+
+
+def base_fit(sample: Sample, columns: Columns, objective: Objective, start: Array) -> Fit:
+    """Restate the base's objective on the standardised columns; `start` is near its optimum."""
+    family, study, scale, used = sample.family, sample.study, columns.scale, columns.in_fit
+    l2, l1 = objective.l2 / scale**2 / family.loss_unit, objective.l1 / scale / family.loss_unit
+    y = family.prepare(sample.y, study.counts)
+    problem = Problem(family, columns.design.X, y, study.loss_weights, l2[used], l1[used])
+    intercept = None
+    if (size := objective.intercept_column) is not None:
+        origin = -(columns.centre / scale)[used]
+        intercept = InterceptPenalty(
+            float(objective.l2) / size**2, float(objective.l1) / size, origin
+        )
+    return Fit(problem, study, (start * scale)[used], intercept)
+
+
+def choose_working_fit(sample: Sample, columns: Columns, base: Fit, keep_base: bool) -> WorkingFit:
+    """Solve the working problem. With `keep_base`, depart from the base only where it is unsafe."""
+    problem, design, shapes = base.problem, columns.design, columns.shapes
+    ridge = working_ridge(shapes)
+    is_wide = design.p > TALL_RATIO * design.n
+    null = problem.family.rows(problem.y, problem.family.start(problem.y, design.counts))
+    events = design.counts @ problem.family.terms(null, np.zeros(len(design.X))).curvature
+    is_crowded = is_wide or design.p > _CROWDED * events
+    is_replaced = (problem.l1 > 0) | (is_crowded and np.median(problem.l2 / ridge) < 0.25)
+    l2 = np.where(is_replaced, ridge, np.minimum(problem.l2, ridge))
+    # Only an L1 fit finds a few strong effects among more columns than rows.
+    stays = (problem.l1 > 0) & is_wide
+    if keep_base:  # Outside this range, counts come out 12% too small and Cox fits cover 0.90.
+        stays |= (ridge / 25 < problem.l2) & (problem.l2 < 4 * ridge)
+    stays &= ~shapes.concentrated
+    working = base.with_penalty(np.where(stays, problem.l2, l2), problem.l1 * stays)
+
+    is_free = (problem.l2 < _NEGLIGIBLE_PENALTY) & (problem.l1 == 0)
+    suspect = base if is_crowded and is_free.any() else working
+    trouble, separated = None, _NO_COLUMNS
+    if np.count_nonzero(is_free) >= design.dimension:
+        trouble = Trouble.TOO_WIDE
+    elif suspect.is_sparse or (suspect.problem.l2 < shapes.own_variance / 10).any():
+        # Under a heavier ridge than this no coefficient can run away, so the search is spared.
+        trouble, separated = _find_trouble(suspect, design, is_crowded)
+    elif not working.optimum.converged:
+        trouble = Trouble.ILL_CONDITIONED
+    if trouble:
+        working = base.with_penalty(ridge, np.zeros(design.p))
+    if not working.optimum.converged:
+        raise FloatingPointError(
+            "Newton's method could not reach the optimum of the base's loss. Check X and y for "
+            "extreme values, or give the base a stronger penalty."
+        )
+    steady = base
+    if trouble or (is_crowded and not problem.l1.any()):
+        steady = base.with_penalty(np.maximum(problem.l2, 1), problem.l1)
+    own = None if trouble and (is_free.any() or not base.optimum.converged) else base
+    return WorkingFit(sample, columns, working, own, steady, trouble, separated)
+
+
+def _find_trouble(fit: Fit, design: Design, is_crowded: bool) -> tuple[Trouble | None, Array]:
+    separated = _runaway_columns(fit.problem, design, fit.optimum)
+    if design.n - fit.df < 0.5:  # A lasso that keeps a column for every row interpolates.
+        return Trouble.TOO_WIDE, _NO_COLUMNS
+    if len(separated):
+        return (Trouble.CROWDED, _NO_COLUMNS) if is_crowded else (Trouble.SEPARATED, separated)
+    return (None if fit.optimum.converged else Trouble.ILL_CONDITIONED), _NO_COLUMNS
+
+
+def _runaway_columns(problem: Problem, design: Design, optimum: Optimum) -> Array:
+    """Return the columns of the directions in which the objective is all but flat."""
+    if problem.family.is_least_squares or not len(optimum.information):
+        return _NO_COLUMNS
+    curvature = problem.weights @ optimum.point.terms.curvature / design.n
+    # The second limit spares large samples with rare outcomes, whose curvature is low but known.
+    limit = min(0.01 * max(curvature, 0.01), 10 / design.n)
+    if optimum.basis is problem.X:
+        gram = design.factor.T @ design.factor
+    else:
+        gram = weighted_gram(optimum.basis, design.counts)
+    padding = np.diag(1e-9 * gram.diagonal())  # Dependent columns are flat, but do not run away.
+    hessian = optimum.information + np.diag(optimum.l2) + 2 * limit * padding
+    if optimum.converged and strict_cholesky(hessian - limit * gram) is not None:
+        return _NO_COLUMNS
+    runaway = optimum.point.coef
+    if optimum.basis is problem.X:
+        ratios, directions = linalg.eigh(hessian, gram + padding)
+        flat = directions[:, ratios <= max(limit, ratios[0])]
+        runaway = flat @ (flat.T @ (gram @ runaway))
+    effect = np.abs(runaway) * np.ptp(problem.X, axis=0)
+    return np.flatnonzero(effect >= 0.25 * effect.max())  # The others only follow the leaders.

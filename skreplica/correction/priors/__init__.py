@@ -1,0 +1,1 @@
+"""The priors behind the MSE-optimal coefficients. Each has ``shrink(...) -> Shrunk``."""

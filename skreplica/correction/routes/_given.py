@@ -1,0 +1,42 @@
+"""A covariance that the user gave, or gave an estimator of: the paper's formula as it stands."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from skreplica._arrays import Array
+from skreplica._linalg import invert_triangle, strict_cholesky
+from skreplica.correction._analysis import Analysis
+from skreplica.correction._columns import Columns
+from skreplica.correction.routes._base import Debiased, by_formula
+from skreplica.inputs._study import repeated_rows
+
+
+def debias(analysis: Analysis, moments: Array) -> Debiased:
+    """Return the paper's debiased coefficients, for the `second_moments` of the columns."""
+    if (factor := strict_cholesky(moments, 1e-11)) is None:
+        raise ValueError(
+            "The covariance is singular or not positive definite, so it has no inverse. Use "
+            "covariance='auto', or a shrinkage estimator such as sklearn.covariance.LedoitWolf()."
+        )
+    root = invert_triangle(factor)
+    return by_formula(analysis, lambda rows: rows @ root.T @ root, root)
+
+
+def standardised_covariance(covariance: Any, columns: Columns) -> Array:
+    """Return the covariance of the design's columns, from a matrix or an estimator."""
+    used, design = columns.in_fit, columns.design
+    if isinstance(covariance, np.ndarray):
+        return covariance[np.ix_(used, used)] / np.outer(columns.scale[used], columns.scale[used])
+    rows = repeated_rows(design.counts, type(covariance).__name__, "Or use covariance='auto'.")
+    fitted = clone(covariance).fit(design.X[rows])
+    if not hasattr(fitted, "covariance_"):
+        raise ValueError(f"covariance={type(covariance).__name__}() is not a covariance estimator.")
+    return np.asarray(fitted.covariance_, dtype=float)
+
+
+def second_moments(covariance: Array, columns: Columns) -> Array:
+    """Return A for the independent columns. With no intercept, it includes their means."""
+    means, kept = columns.design.means, columns.dependence.kept
+    return (covariance + np.outer(means, means))[np.ix_(kept, kept)]

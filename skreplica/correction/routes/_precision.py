@@ -1,0 +1,140 @@
+"""An estimate of A^-1 for designs too wide for least squares.
+
+Row j of A^-1 is the regression of column j on the others, divided by its residual variance.
+With few rows that regression needs structure. Here it is a few principal components, a few
+neighbouring columns, both or neither: whichever predicts the columns best.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skreplica._arrays import Array
+from skreplica.correction._design import Design
+
+_MAX_NEIGHBOURS = 12
+_N_PROBES = 128  # Enough columns to compare structures on, at a small part of the cost.
+# The search for neighbours takes rank * p^2 multiplications a round.
+_ALWAYS_AFFORDABLE = 2e9
+_BUDGET = 2e11
+
+
+class Precision(NamedTuple):
+    """``X A^-1`` is X less its first `n_factors` components, times a sparse mixing matrix."""
+
+    n_factors: int
+    neighbours: Array  #: (p, k): the columns that each column's residual mixes, itself first.
+    weights: Array  #: (p, k): their weights; all 0 for a column that its neighbours fit exactly.
+    is_cut_short: bool  #: Whether neighbours that matter were too costly to search for.
+
+
+class _Regressions(NamedTuple):
+    neighbours: Array
+    weights: Array
+    leftover: Array  #: The residual sums of squares.
+
+
+def estimate_precision(design: Design) -> Precision:
+    """Choose a structure on a sample of the columns, then fit it to all of them."""
+    factor, p = design.factor, design.p
+    # Spacing the probes by their loading makes the choice independent of the columns' order.
+    ranks = np.linspace(0, p - 1, min(p, _N_PROBES)).round().astype(int)
+    probes = np.argsort(np.abs(factor[0]))[ranks]
+    cost = len(factor) * p**2
+    wanted = int(min(_MAX_NEIGHBOURS, design.dimension // 8))
+    rounds = min(wanted, int(_BUDGET // cost))
+    candidates = []
+    for n_factors in sorted({0, _count_factors(design)}):
+        for limit in sorted({0 if cost > _ALWAYS_AFFORDABLE else rounds, rounds, wanted}):
+            fits = _regress(design, n_factors, probes, limit)
+            error = _prediction_error(design, n_factors, probes, fits)
+            # A search must gain 1% of the variance to be worth its cost.
+            candidates.append((error + 0.01 * (limit > 0), n_factors, limit))
+    error, n_factors, limit = min(entry for entry in candidates if entry[2] <= rounds)
+    is_cut_short = error > min(candidates)[0] + 0.1  # Below 10%, the intervals still cover.
+    neighbours, weights, leftover = _regress(design, n_factors, np.arange(p), limit)
+    # Dividing by the residual's covariance with its own column makes each estimate unbiased
+    # for its own coefficient. The share in the components is left to the base fit.
+    exact = leftover < 1e-9 * design.n
+    scale = (
+        ~exact * design.n * (1 - _loading_share(design, n_factors)) / np.where(exact, 1, leftover)
+    )
+    weights = weights * scale[:, None]
+    return Precision(n_factors, neighbours, weights, is_cut_short)
+
+
+def _count_factors(design: Design) -> int:
+    """Count the eigenvalues beyond the edge that independent columns would reach."""
+    spectrum, size = design.spectrum, design.dimension
+    for k in range(len(spectrum) // 4):
+        noise = spectrum[k:].sum() / ((size - k) * (design.p - k))
+        if spectrum[k] < 1.1 * noise * (np.sqrt(size - k) + np.sqrt(design.p - k)) ** 2:
+            return k
+    return len(spectrum) // 4
+
+
+def _loading_share(design: Design, n_factors: int) -> Array:
+    top = design.factor[:n_factors]
+    return np.einsum("i,ij,ij->j", 1 / design.spectrum[:n_factors], top, top)
+
+
+def _entry_cost(design: Design) -> float:
+    """The likelihood ratio statistic that the best of p unrelated columns seldom reaches."""
+    return 2 * np.log(design.p) + 2
+
+
+def _prediction_error(design: Design, n_factors: int, columns: Array, fits: _Regressions) -> float:
+    """Estimate the mean log variance of the residuals on new rows."""
+    size, used = design.dimension, np.count_nonzero(fits.weights, axis=1) - 1
+    own = np.maximum(1 - _loading_share(design, n_factors)[columns], 1e-6)
+    variance = np.maximum(fits.leftover / size, 1e-3) / (own * (1 - (n_factors + used) / size)) ** 2
+    # The last term charges for the search, and for effects that components leave undebiased.
+    return float(np.mean(np.log(variance) + (used * _entry_cost(design) + n_factors) / (2 * size)))
+
+
+def _regress(design: Design, n_factors: int, columns: Array, limit: int) -> _Regressions:
+    """Regress each of `columns` on at most `limit` others, once the components are removed."""
+    factor = design.factor[n_factors:]
+    lengths = np.einsum("ij,ij->j", factor, factor)
+    neighbours = np.repeat(columns[:, None], limit + 1, axis=1).astype(np.int32)
+    weights = np.zeros(neighbours.shape)
+    weights[:, 0] = 1
+    leftover = lengths[columns]
+    size = max(len(factor) // 10, 2**16 // design.p, 1)
+    for start in range(0, len(columns) * (limit > 0), size):
+        part = slice(start, start + size)
+        _forward_selection(
+            design, factor, lengths, _Regressions(neighbours[part], weights[part], leftover[part])
+        )
+    width = np.count_nonzero(weights, axis=1).max()
+    return _Regressions(neighbours[:, :width].copy(), weights[:, :width].copy(), leftover)
+
+
+def _forward_selection(design: Design, factor: Array, lengths: Array, out: _Regressions) -> None:
+    """Add the best neighbour to each regression in `out`, in place, while it is significant."""
+    live = np.arange(len(out.leftover))
+    own = out.neighbours[:, 0]
+    # Each candidate's product with the residual, and its length net of the columns in use.
+    product = factor.T[own] @ factor
+    room = np.tile(lengths, (len(live), 1))
+    room[live, own] = 0
+    rows_left = design.dimension - (len(design.factor) - len(factor))
+    for k in range(1, out.neighbours.shape[1]):
+        gain = np.divide(product**2, room, out=np.zeros_like(room), where=room > 1e-6 * design.n)
+        best, left = gain.argmax(axis=1), out.leftover[live]
+        needed = -np.expm1(-_entry_cost(design) / (rows_left - k)) * left
+        entering = (gain[np.arange(len(live)), best] > needed) & (left > 1e-9 * design.n)
+        if not entering.any():
+            return
+        live, product, room = live[entering], product[entering], room[entering]
+        out.neighbours[live, k] = best[entering]
+        chosen = factor.T[out.neighbours[live, 1 : k + 1]].transpose(0, 2, 1)
+        basis, triangle = np.linalg.qr(chosen)
+        coordinates = np.einsum("mik,mi->mk", basis, factor.T[own[live]])
+        out.weights[live, 1 : k + 1] = -np.linalg.solve(triangle, coordinates[..., None])[..., 0]
+        out.leftover[live] -= coordinates[:, -1] ** 2
+        if k == out.neighbours.shape[1] - 1:
+            return
+        shared = np.ascontiguousarray(basis[:, :, -1]) @ factor
+        product -= shared * coordinates[:, -1:]
+        room -= shared**2

@@ -1,0 +1,60 @@
+"""Tall data: least squares on the pseudo-response, which needs no estimate of A."""
+
+import numpy as np
+
+from skreplica._arrays import Array
+from skreplica.correction._analysis import Analysis
+from skreplica.correction._cavity import find_cavity
+from skreplica.correction._columns import Columns
+from skreplica.correction._predictor import from_ridge
+from skreplica.correction._signal import least_squares_variances
+from skreplica.correction._working_fit import WorkingFit, working_ridge
+from skreplica.correction.routes._base import Debiased, classical_levels
+from skreplica.solver._fit import Fit
+from skreplica.solver._leave_one_out import solve_tau
+
+
+def debias(analysis: Analysis) -> Debiased:
+    """Return least squares, with a covariance that becomes Wald's as p / n goes to 0."""
+    design, fit = analysis.columns.independent, analysis.fit
+    assert analysis.least_squares is not None
+    root, variance = _noise(analysis.columns, fit, analysis.signal.noise)
+    anchors, variances = classical_levels(analysis)
+    predictor = from_ridge(design, analysis.response, analysis.least_squares, 0.0)
+    df = design.dimension - design.p if fit.problem.family.is_least_squares else np.inf
+    return Debiased(predictor, root, variance**0.5, anchors, variances * variance, residual_df=df)
+
+
+def _noise(columns: Columns, fit: Fit, noise: float) -> tuple[Array, float]:
+    """Return R and a variance such that least squares has covariance ``variance * R'R``."""
+    design, curvature = columns.independent, fit.study.weights * fit.point.terms.curvature
+    df = design.p + design.centred
+    variance = noise * df / solve_tau(curvature, design.counts, df) / (design.n - df) if df else 0.0
+    if not fit.problem.family.is_least_squares:
+        # Least squares uses Student's t for the error of the estimated noise. The others
+        # keep the normal law, and widen by about what t loses to the p columns.
+        variance *= (1 + 2.5 / (design.dimension - design.p)) / (1 + 2.5 / design.dimension)
+    return fit.information_root(columns.dependence.kept), variance
+
+
+def for_group_tests(working: WorkingFit) -> tuple[Array, Array] | None:
+    """Return other debiased coefficients and their noise root, if group tests need them.
+
+    In a lightly penalised fit near separation, a group's chance effects flatten the loss and so
+    inflate their own variance. The Wald test of six columns at n = 300, p = 90 then rejects 0.4%
+    of the time at the 5% level. From the working ridge it holds its level. That takes many
+    columns, and half the working ridge prevents it.
+    """
+    columns, problem = working.columns, working.fit.problem
+    design, ridge = columns.independent, working_ridge(columns.shapes)
+    is_at_risk = problem.family.flattens and design.is_tall and design.p**2 > 2 * design.n
+    if not is_at_risk or np.median(problem.l2 / ridge) >= 0.5:
+        return None
+    fit = working.fit.roughly_with_ridge(ridge)  # Enough, as debiasing is itself a Newton step.
+    response = find_cavity(fit).pseudo_response
+    response = fit.study.centre(response) if design.centred else response
+    coef = design.least_squares(response)
+    root, variance = _noise(
+        columns, fit, least_squares_variances(design, response, design.X @ coef)[1]
+    )
+    return coef, root * np.sqrt(variance)

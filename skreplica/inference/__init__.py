@@ -1,0 +1,1 @@
+"""Tables, tests and symptoms, each a function of a fit's result. Not public API."""

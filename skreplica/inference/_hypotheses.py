@@ -1,0 +1,58 @@
+"""Tests that a group of coefficients are all zero."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skreplica._arrays import Array
+from skreplica.correction._cavity import find_cavity
+from skreplica.correction._uncertainty import column_roots, scale_widening
+from skreplica.correction._working_fit import WorkingFit
+from skreplica.inference._pvalues import HypothesisTest, chi_square_test
+from skreplica.inference._state import State
+from skreplica.solver._newton import minimise
+
+_NO_NOISE = "The outcome is fitted exactly, so there is no noise to test against."
+
+
+def wald_test(state: State, positions: Array) -> HypothesisTest:
+    """Test the columns at these `positions`, which all have a standard error."""
+    uncertainty, n = state["uncertainty"], state["n"]
+    tested, is_wide = np.searchsorted(state["independent"], positions), uncertainty["weights"].size
+    coef, root = uncertainty["coef"][tested], column_roots(uncertainty, tested)
+    if len(tested) > 1 and (other := state["group_test"]) is not None:
+        coef, root = other[0][tested], other[1].T[tested]
+    lengths = np.linalg.norm(root, axis=1)
+    if not lengths.all():
+        raise ValueError(_NO_NOISE)
+    solution, _, rank, _ = np.linalg.lstsq(root / lengths[:, None], coef / lengths, rcond=None)
+    if rank < len(tested) or (is_wide and len(tested) > n / 4):
+        raise ValueError(
+            f"{len(tested)} columns are too many to test together when p is above 0.8 n; the "
+            f"limit is n / 4 = {n / 4:g} independent columns."
+        )
+    statistic = solution @ solution
+    if is_wide:  # Hotelling's factor, as the covariance is a sample's.
+        statistic *= (n - len(tested)) / (n - 1)
+    # The error of the inflation scales the whole group, so it enters once, not once for each
+    # column. For one column this is the square of the table's z.
+    statistic /= scale_widening(uncertainty, statistic / len(tested))
+    if len(tested) == 1:
+        statistic *= state["caution"][positions[0]] ** 2
+    return chi_square_test(statistic, len(tested), state["residual_df"])
+
+
+def lr_test(state: State, working: WorkingFit, positions: Array) -> HypothesisTest:
+    """Refit without those columns, and divide the likelihood ratio by F / g."""
+    fit, is_penalised = working.own, working.columns.is_penalised
+    if is_penalised or fit is None:
+        cause = "has a penalty" if is_penalised else "has no finite optimum on these data"
+        raise ValueError(f"lr_test needs an unpenalised fit, and the base {cause}. Use wald_test.")
+    cavity, full = find_cavity(fit), fit.problem
+    if cavity.F == 0:
+        raise ValueError(_NO_NOISE)
+    rest = ~np.isin(working.columns.in_fit, positions)
+    reduced = replace(full, X=full.X[:, rest], l2=full.l2[rest], l1=full.l1[rest])
+    rise = minimise(reduced, fit.point.coef[rest]).point.objective - fit.point.objective
+    statistic = 2 * max(rise, 0) * cavity.g / cavity.F
+    return chi_square_test(statistic, len(positions), state["residual_df"])

@@ -1,0 +1,70 @@
+"""Tail probabilities and quantiles. Infinite residual degrees of freedom mean the normal law."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special, stats
+
+from skreplica._arrays import Array
+from skreplica.inputs._parameters import check_choice, check_number
+
+# A p-value is never 0: one that would underflow is reported as this upper bound.
+_SMALLEST = float(np.finfo(float).tiny)
+
+
+@dataclass(frozen=True)
+class HypothesisTest:
+    """The result of testing that a group of coefficients are all zero.
+
+    Attributes
+    ----------
+    statistic : float
+        On the chi-square scale.
+    df : int
+        The number of coefficients tested.
+    pvalue : float
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+
+
+def two_sided(estimate: Array, error: Array, residual_df: float) -> tuple[Array, Array]:
+    """Return test statistics and their p-values."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = estimate / error
+    tail = special.ndtr(-abs(z)) if np.isinf(residual_df) else special.stdtr(residual_df, -abs(z))
+    return z, np.maximum(2 * tail, _SMALLEST)
+
+
+def chi_square_test(statistic: float, df: int, residual_df: float) -> HypothesisTest:
+    """Refer `statistic` to chi-square, or to F where the noise level is estimated."""
+    if np.isinf(residual_df):
+        tail = special.chdtrc(df, statistic)
+    else:
+        tail = special.fdtrc(df, residual_df, statistic / df)
+    return HypothesisTest(float(statistic), df, float(np.maximum(tail, _SMALLEST)))
+
+
+def critical_value(confidence_level: float, residual_df: float = np.inf) -> float:
+    """Return the half-width of an interval, in standard errors."""
+    upper = (1 + check_number("confidence_level", confidence_level, above=0, below=1)) / 2
+    return float(
+        special.ndtri(upper) if np.isinf(residual_df) else special.stdtrit(residual_df, upper)
+    )
+
+
+def adjusted(pvalues: Array, method: str) -> Array:
+    """Adjust for multiple testing. Missing p-values stay missing and do not count."""
+    check_choice("adjust", method, ("holm", "bh"))
+    known = np.flatnonzero(np.isfinite(pvalues))
+    result = np.full(len(pvalues), np.nan)
+    if method == "holm":
+        order = known[np.argsort(pvalues[known])]
+        result[order] = np.minimum(
+            np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1)), 1
+        )
+    elif len(known):
+        result[known] = stats.false_discovery_control(pvalues[known])
+    return result

@@ -1,0 +1,205 @@
+"""What a fitted wrapper keeps privately: plain arrays and numbers, and no training rows.
+
+Pickles outlive releases. Add a key only with a new `FORMAT` and a migration in `__setstate__`.
+"""
+
+from typing import Any, TypedDict
+
+import numpy as np
+from scipy import sparse
+from scipy.special import chdtri
+
+from skreplica._arrays import Array, blocks
+from skreplica._memory import require_memory
+from skreplica.correction._correct import Result
+from skreplica.correction._order_parameters import OrderParameters
+from skreplica.correction._sample import Sample
+from skreplica.correction._uncertainty import Uncertainty
+from skreplica.correction.routes._sample_form import for_group_tests
+from skreplica.inference._symptoms import Finding
+
+FORMAT = 2
+
+
+class State(TypedDict):
+    """The private part of a fit."""
+
+    format: int
+    correction: str  #: The parameter's value at the time of `fit`.
+    n: float
+    centre: Array
+    scale: Array
+    columns: Array  #: The user's columns that are in the fit.
+    aliases: tuple[Array, Array, Array]  #: As in `Columns`.
+    independent: Array  #: Those that have a debiased coefficient.
+    #: The principal axes of the standardised columns, and their squared lengths.
+    factor: Array
+    spectrum: Array
+    means: Array  #: Of the standardised columns; 0 unless there is no intercept.
+    shrinkage: float
+    covariance: Array | None  #: In the user's units, if the user chose it.
+    uncertainty: Uncertainty
+    #: Coefficients and a noise root that replace those in `uncertainty` for testing a group.
+    group_test: tuple[Array, Array] | None
+    #: For each of the user's columns, the factor by which its test statistic falls short of Wald's.
+    caution: Array
+    residual_df: float  #: For Student's t, or infinite where the normal law applies.
+    error_sd: float  #: Predictions are averaged over an error of this size in the predictor.
+    new_leverage: float  #: The leverage that a typical new row has in the MSE-optimal ridge.
+    population: dict[str, Any]  #: The family and true nuisance parameters, as `solve` takes them.
+    #: The typical ridge penalty on a standardised column, over n; None for L1.
+    penalty: float | None
+    column_notes: dict[int, str]
+    fit_notes: list[str]
+    fingerprint: Array
+
+
+def collect(result: Result, kind: str, covariance: Any, findings: list[Finding]) -> State:
+    """Keep what later calls need of a result; `kind` names the correction that predicts."""
+    analysis = result.analysis
+    columns, design, problem = analysis.columns, analysis.columns.design, analysis.fit.problem
+    column_notes: dict[int, str] = {}
+    for finding in findings:
+        for column in [] if finding.columns is None else finding.columns.tolist():
+            column_notes[column] = "; ".join(filter(None, [column_notes.get(column), finding.note]))
+    caution = np.ones(len(columns.scale))
+    caution[columns.in_fit] = np.sqrt(np.minimum(analysis.local.over_wald, 1))
+    if not isinstance(covariance, np.ndarray):
+        covariance = result.covariance
+        if covariance is not None:
+            covariance = _widen(covariance, columns.in_fit, columns.aliases, columns.scale)
+    penalty = np.median(problem.l2 if design.p else 0) / design.n * problem.family.theory_unit
+    return State(
+        format=FORMAT,
+        correction=kind,
+        n=design.n,
+        centre=columns.centre,
+        scale=columns.scale,
+        columns=columns.in_fit,
+        aliases=columns.aliases,
+        independent=columns.tested,
+        factor=design.factor,
+        spectrum=design.spectrum,
+        means=design.means,
+        shrinkage=design.shrinkage(),
+        covariance=covariance,
+        uncertainty=result.uncertainty,
+        group_test=for_group_tests(analysis.working),
+        caution=caution,
+        residual_df=result.route.residual_df,
+        error_sd=result.predictors[kind].error_sd,
+        new_leverage=analysis.effects.new_leverage,
+        population=problem.family.as_population(
+            problem.y, design.counts, analysis.truth.nuisance, analysis.signal.noise
+        ),
+        penalty=None if analysis.fit.is_sparse else float(penalty),
+        column_notes=column_notes,
+        fit_notes=[finding.note for finding in findings if finding.columns is None],
+        fingerprint=fingerprint(analysis.working.sample),
+    )
+
+
+def order_parameters(result: Result) -> OrderParameters:
+    """Collect the solution of the equations, in the units of `skreplica.theory`."""
+    analysis = result.analysis
+    cavity, signal, inflation = analysis.cavity, analysis.signal, analysis.truth.inflation
+    n, unit = analysis.fit.study.n, analysis.fit.problem.family.theory_unit
+    w = signal.overlap / np.sqrt(signal.signal) if signal.overlap > 0 else 0.0
+    values = {
+        "zeta": analysis.columns.independent.p / n,
+        "tau": cavity.tau / unit,
+        "w": w,
+        "v": np.sqrt(max(signal.cavity_variance - w**2, 0)),
+        "inflation": inflation,
+        "curvature": cavity.g * unit / n,
+        "score_variance": cavity.F * unit**2 / n,
+        "score_overlap": inflation * cavity.g * unit / n,
+        "df": analysis.fit.df,
+        "signal_variance": signal.signal,
+        "noise_variance": signal.noise,
+        "cavity_variance": signal.cavity_variance,
+        "cavity_overlap": signal.overlap,
+        "ridge": analysis.effects.ridge,
+        "prediction_sd": result.predictors["mse"].error_sd,
+    }
+    return OrderParameters(**{name: float(value) for name, value in values.items()})
+
+
+def migrated(state: Any) -> State:
+    """Bring a stored state up to the current format."""
+    if state["format"] > FORMAT:
+        raise ValueError("This estimator was saved by a newer skreplica. Upgrade to load it.")
+    if state["format"] == 1:
+        state = {**state, "format": 2, "caution": np.ones(len(state["scale"]))}
+        state["new_leverage"] = state.pop("reach")
+    return state
+
+
+def fingerprint(sample: Sample) -> Array:
+    """Return sums that tell a data set from others, whatever the order of its rows."""
+    y = sample.y
+    values = np.log1p(y["time"]) + y["event"] if y.dtype.names else y
+    weights = sample.study.counts * np.stack([np.ones(len(y)), values])
+    return np.column_stack([weights.sum(axis=1), weights @ sample.X])
+
+
+def is_same_data(state: State, sample: Sample) -> bool:
+    """Whether `sample` is the data that the state was fitted on."""
+    before = state["fingerprint"]
+    size = np.append(1, np.abs(state["centre"]) + state["scale"])
+    y = sample.y
+    typical = 1 + np.log1p(y["time"].max()) if y.dtype.names else np.abs(y).max()
+    tolerance = 1e-9 * state["n"] * np.outer([1, typical], size)
+    return bool((np.abs(fingerprint(sample) - before) <= tolerance).all())
+
+
+def _widen(matrix: Array, columns: Array, aliases: tuple[Array, ...], scale: Array) -> Array:
+    """Write each of the user's columns in terms of the fit's, and transform `matrix` to match."""
+    target, source = np.append(columns, aliases[0]), np.append(columns, aliases[1])
+    weights = np.append(np.ones(len(columns)), aliases[2]) * scale[target]
+    where = target, np.searchsorted(columns, source)
+    expansion = sparse.csr_array((weights, where), shape=(len(scale), len(columns)))
+    return expansion @ (expansion @ matrix).T
+
+
+def covariance_matrix(state: State) -> Array:
+    """Return the user's choice of A, or else build the Ledoit-Wolf estimate."""
+    if state["covariance"] is not None:
+        return state["covariance"]
+    p = len(state["scale"])
+    require_memory(3.0 * p**2, f"covariance_ for {p:,} columns", "Nothing else requires it.")
+    matrix = state["factor"].T @ state["factor"] / state["n"] - np.outer(
+        state["means"], state["means"]
+    )
+    variances = matrix.diagonal().copy()
+    matrix *= 1 - state["shrinkage"]
+    np.fill_diagonal(matrix, variances)
+    return _widen(matrix, state["columns"], state["aliases"], state["scale"])
+
+
+def standardised(state: State, X: Array, columns: Array) -> Array:
+    """Return these columns of new rows in the training data's standard units."""
+    return (X[:, columns] - state["centre"][columns]) / state["scale"][columns]
+
+
+def row_error_sd(state: State, ridge: float, X: Array) -> Array:
+    """Return the error of each row's MSE-optimal predictor.
+
+    Rows that a normal design could have produced share one value, so that their probabilities
+    rank as their scores do. A row far outside the training data gets its own larger error:
+    on heavy-tailed columns, the shared one would give it a confident and often wrong answer.
+    """
+    spectrum, factor, shared = state["spectrum"], state["factor"], state["error_sd"]
+    if shared == 0 or not np.isfinite(ridge):
+        return np.full(len(X), shared)
+    leverage = spectrum / (spectrum + ridge)
+    n_null = len(state["columns"]) - len(spectrum)
+    shape = leverage.sum() ** 2 / (leverage @ leverage)
+    ordinary = chdtri(shape, 1e-4) / shape
+    ratio = np.empty(len(X))
+    for part in blocks(*X.shape):
+        rows = standardised(state, X[part], state["columns"])
+        squares = (rows @ factor.T) ** 2 / spectrum
+        outside = np.maximum((rows**2).sum(axis=1) - squares.sum(axis=1), 0) * (n_null > 0)
+        ratio[part] = (squares @ (1 / (spectrum + ridge)) + outside / ridge) / state["new_leverage"]
+    return shared * np.sqrt(1 + np.maximum(ratio - ordinary, 0))

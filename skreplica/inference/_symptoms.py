@@ -1,0 +1,254 @@
+"""Measure the signs that a result deserves doubt, and put them into words.
+
+docs/limits.md gives, for each threshold here, how often it fires rightly and wrongly.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from skreplica._arrays import Array
+from skreplica.correction._analysis import Analysis
+from skreplica.correction._correct import Result
+from skreplica.correction._signal import centre
+from skreplica.correction._uncertainty import standard_errors, unidentified
+from skreplica.correction._working_fit import Trouble
+from skreplica.exceptions import CollinearityWarning, OutsideTheoryWarning, SeparationWarning
+from skreplica.families._cox import RiskSets
+from skreplica.inputs._features import listing
+from skreplica.inputs._study import are_whole
+
+#: Below this p / n the correction is too small for its assumptions to matter.
+SLIGHT_RATIO = 0.02
+
+
+class Finding(NamedTuple):
+    """A note for `summary()` and, unless `message` is empty, a warning."""
+
+    note: str
+    message: str = ""
+    category: type[Warning] = OutsideTheoryWarning
+    columns: Array | None = None  #: The columns that it concerns; None for the whole fit.
+
+
+def examine(result: Result, names: Array, correction: str, is_default: bool) -> Iterator[Finding]:
+    """Yield every finding; `is_default` says that the user did not choose the base."""
+    analysis = result.analysis
+    columns, signal = analysis.columns, analysis.signal
+    yield from _columns(result, names, quiet=columns.is_penalised and correction == "mse")
+    yield from _no_optimum(analysis, names, is_default)
+    yield from _few_rows(result)
+    yield from _weights(analysis)
+    size = signal.signal + analysis.fit.point.nuisance[0] ** 2
+    if columns.independent.is_tall and signal.noise <= 1e-20 * size:
+        yield Finding("the outcome is fitted exactly: no noise to test against")
+    if columns.independent.p >= SLIGHT_RATIO * columns.design.n:
+        yield from _duplicates(analysis)
+        yield from _signal(result)
+        yield from _wide(result)
+        yield from _hazards(analysis)
+
+
+def examine_frozen(analysis: Analysis, raw_coef: Array) -> Iterator[Finding]:
+    """Yield a finding if a frozen base's coefficients do not belong to these data."""
+    own = analysis.working.own
+    if own is None or len(analysis.columns.in_fit) < len(analysis.columns.varying):
+        return
+    problem, best = own.problem, own.point
+    with np.errstate(all="ignore"):
+        frozen = problem.at(
+            (raw_coef * analysis.columns.scale)[analysis.columns.in_fit], best.nuisance
+        )
+    cavity = analysis.cavity
+    # Coefficients from other rows lose about df * F / g here; a loose tolerance far less.
+    limit = 0.1 * analysis.fit.df * cavity.F / cavity.g
+    if not frozen.objective - best.objective <= limit + 1e-9 * abs(best.objective):
+        yield Finding(
+            "raw_coef is not the optimum for these data",
+            "The frozen estimator is far from its optimum on these data: it was fitted on "
+            "other rows, or stopped early. The corrected values come from these data alone.",
+        )
+
+
+def _columns(result: Result, names: Array, quiet: bool) -> Iterator[Finding]:
+    analysis = result.analysis
+    if len(analysis.columns.varying) < len(names):
+        yield Finding(
+            "constant", columns=np.setdiff1d(np.arange(len(names)), analysis.columns.varying)
+        )
+    if len(analysis.columns.tested) < len(analysis.columns.varying):
+        columns = np.setdiff1d(analysis.columns.varying, analysis.columns.tested)
+        message = (
+            f"Column {listing(names[columns])} is a linear combination of earlier columns. It is "
+            "the reference: its debiased coefficient is 0, with no standard error. Drop it to "
+            "silence this."
+        )
+        yield Finding(
+            "collinear with earlier columns", "" if quiet else message, CollinearityWarning, columns
+        )
+    if len(columns := analysis.columns.tested[unidentified(result.uncertainty)]):
+        message = (
+            f"Column {listing(names[columns])} is a linear combination of a few other columns, so "
+            "its effect cannot be told from theirs and has no standard error. Drop one of each set."
+        )
+        yield Finding(
+            "collinear with other columns", "" if quiet else message, CollinearityWarning, columns
+        )
+
+
+def _no_optimum(analysis: Analysis, names: Array, is_default: bool) -> Iterator[Finding]:
+    remedy = (
+        "The correction starts from a penalised refit instead. A penalty on standardised columns "
+        "avoids this."
+    )
+    design, trouble = analysis.columns.design, analysis.working.trouble
+    if trouble in (Trouble.TOO_WIDE, Trouble.CROWDED):
+        cause = "p >= n" if trouble is Trouble.TOO_WIDE else "separation by many columns"
+        message = (
+            f"With p = {design.p} columns, n = {design.n:g} rows ({cause}) and little or no "
+            f"penalty, the base has no usable optimum, so raw_coef_ means little. {remedy}"
+        )
+        # The corrected values are sound, so only someone who chose that base needs telling.
+        note = f"{cause} with no penalty: raw_coef has no optimum"
+        yield Finding(note, "" if is_default else message, SeparationWarning)
+    elif trouble is Trouble.ILL_CONDITIONED:
+        message = f"The columns are so nearly collinear that the optimum cannot be found. {remedy}"
+        yield Finding(
+            "nearly collinear: corrected from a penalised refit", message, CollinearityWarning
+        )
+    note = "separation: size not determined by the data"
+    if len(columns := analysis.columns.in_fit[analysis.working.separated]):
+        message = (
+            f"Column {listing(names[columns])} separates the outcome, or nearly, so the base has "
+            f"no usable optimum and the size of that effect is not determined. {remedy}"
+        )
+        yield Finding(note, message, SeparationWarning, columns)
+    held = analysis.columns.in_fit[analysis.local.is_separated]
+    yield Finding(note, columns=np.setdiff1d(held, columns))
+
+
+def _few_rows(result: Result) -> Iterator[Finding]:
+    analysis = result.analysis
+    shapes, local = analysis.columns.shapes, analysis.local
+    is_few = shapes.concentrated & (analysis.columns.design.n / shapes.kurtosis < 5)
+    yield Finding(
+        "rests on too few rows: interval unreliable", columns=analysis.columns.in_fit[is_few]
+    )
+    # Undoing the ridge at the mean curvature misses by about this much.
+    errors = np.full(analysis.columns.design.p, np.inf)
+    errors[analysis.columns.dependence.kept] = standard_errors(result.uncertainty)
+    step = result.predictors["debias"].coef - analysis.fit.point.coef / analysis.truth.inflation
+    miss = np.abs(step * (1 - 1 / np.maximum(local.over_mean, 1)))
+    yield Finding(
+        "strong effect on few events: size may be overstated",
+        columns=analysis.columns.in_fit[(miss > errors / 2) & ~is_few],
+    )
+
+
+def _weights(analysis: Analysis) -> Iterator[Finding]:
+    if not are_whole(analysis.working.sample.study.counts):
+        yield Finding(
+            "fractional weights treated as counts",
+            "sample_weight has fractional values. The standard errors treat weights as counts of "
+            f"rows (n = {analysis.fit.study.n:g}), which is wrong for survey weights.",
+        )
+    if (
+        analysis.working.sample.class_shift
+        and not analysis.columns.design.centred
+        and analysis.constant is None
+    ):
+        yield Finding(
+            "class weights without an intercept",
+            "class_weight shifts the intercept, and with fit_intercept=False that shift biases the "
+            "coefficients of columns that are not centred. Fit an intercept.",
+        )
+
+
+def _duplicates(analysis: Analysis) -> Iterator[Finding]:
+    labels, y = analysis.columns.row_labels, analysis.working.sample.y
+    if labels.max() + 1 > 0.9 * len(labels):
+        return
+    order = np.argsort(labels, kind="stable")
+    repeat = labels[order][1:] == labels[order][:-1]
+    differs = repeat & (y[order][1:] != y[order][:-1])
+    # Discrete columns repeat by chance too, but then the outcome often differs within a group.
+    n_mixed = len(np.unique(labels[order][1:][differs]))
+    n_groups = len(np.unique(labels[order][1:][repeat]))
+    if n_groups >= 5 and n_mixed <= 0.05 * n_groups:
+        yield Finding(
+            "duplicated rows: intervals too narrow",
+            f"{repeat.sum() / len(labels):.0%} of the rows are duplicates, as after oversampling. "
+            "The correction takes rows to be independent, so it is too small and its intervals are "
+            "too narrow. Fit the original rows, with class_weight if need be.",
+        )
+
+
+def _signal(result: Result) -> Iterator[Finding]:
+    analysis = result.analysis
+    if analysis.fit.problem.family.is_least_squares:
+        return
+    counts, n = analysis.columns.design.counts, analysis.columns.design.n
+    predictor = centre(analysis.columns.design.X @ result.predictors["mse"].coef, counts)
+    kurtosis = n * (counts @ predictor**4) / max((counts @ predictor**2) ** 2, 1e-300)
+    # Weaker or more normal predictors keep their slope within 5%; docs/limits.md has the rates.
+    if analysis.signal_sd > 2.5 and kurtosis > 3 + max(3, 6 * np.sqrt(24 / n)):
+        yield Finding(
+            "heavy-tailed predictor: effects may be understated",
+            f"The linear predictor is strong and heavy-tailed (kurtosis {kurtosis:.0f}; the theory "
+            "assumes 3), so the debiased coefficients may be too small. Transform skewed columns, "
+            "for example with log1p, or see skreplica.diagnostics.simulation_check.",
+        )
+    elif analysis.signal_sd**2 * min(analysis.columns.design.p / n, 0.2) > 7 or (
+        result.shrunk.base_share == 1 and not analysis.fit.problem.family.has_dispersion
+    ):
+        yield Finding(
+            "nearly separable outcome: the size of effects is uncertain",
+            "The outcome is almost perfectly predictable, so the data say little about the overall "
+            "size of the coefficients. Their signs and ratios are more reliable.",
+        )
+
+
+def _wide(result: Result) -> Iterator[Finding]:
+    if result.analysis.least_squares is None and result.analysis.effects.is_vague:
+        yield Finding("signal strength poorly determined")
+    if result.route.is_cut_short:
+        yield Finding(
+            "too many columns to model their correlations: effects may leak",
+            "p is above 0.8 n, and there are too many columns to search for each one's correlated "
+            "neighbours. Debiased effects may leak into them. Use fewer columns.",
+        )
+
+
+def _hazards(analysis: Analysis) -> Iterator[Finding]:
+    y = analysis.fit.problem.y
+    if not isinstance(y, RiskSets) or analysis.signal.slope == 0:
+        return
+    trend = _hazard_ratio_trend(y, analysis.cavity.predictor, analysis.truth.marginal.extra[0])
+    if abs(trend) > 3.5:
+        yield Finding(
+            "hazards not proportional: effects are averages over time",
+            f"The hazards are not proportional: the risk score's effect "
+            f"{'grows' if trend > 0 else 'fades'} over time (z = {trend:.1f}). The "
+            "coefficients are averages over the follow-up, and may keep some bias.",
+        )
+
+
+def _hazard_ratio_trend(y: RiskSets, risk: Array, relative_hazard: Array) -> float:
+    """Return z for a trend of the Schoenfeld residuals of `risk` in the rank of time.
+
+    `relative_hazard` is each row's posterior mean. The part of the true predictor that `risk`
+    misses acts as a frailty, which would otherwise look like a fading effect.
+    """
+    hazard = y.weights * relative_hazard
+    total = y.at_risk(hazard)
+    expected = y.by_time(y.jump_events * y.at_risk(hazard * risk) / total) / y.by_time(
+        y.jump_events
+    )
+    index, weights = y.n_seen[y.event] - 1, y.weights[y.event]
+    residual = risk[y.event] - expected[index]
+    rank = np.cumsum(y.by_time(y.jump_events))[index]
+    products = (rank - np.average(rank, weights=weights)) * (
+        residual - np.average(residual, weights=weights)
+    )
+    return float(weights @ products / np.sqrt(weights @ products**2 + 1e-300))

@@ -1,0 +1,187 @@
+"""Turn any table into dense float64, or say which column prevents it."""
+
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skreplica._arrays import Array
+from skreplica._memory import require_memory
+from skreplica.inputs._doubts import warn
+
+_LARGEST = 1e140  # Sums of squares must stay finite.
+
+
+def listing(names: Iterable[Any], most: int = 5) -> str:
+    """Return a few quoted names for a message, and how many more there are."""
+    quoted = [repr(str(name)) for name in names]
+    return ", ".join(quoted[:most]) + (
+        f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    )
+
+
+def check_features(estimator: Any, X: Any) -> Array:
+    """Validate training data, and record its width and column names on `estimator`."""
+    shape: Any = getattr(X, "shape", ())
+    if len(shape) == 2:
+        require_memory(
+            4.0 * shape[0] * shape[1] + 6.0 * min(shape) ** 2,
+            f"Fitting X of shape {shape[0]:,} x {shape[1]:,} works on dense copies, and",
+            "Use fewer rows or columns.",
+        )
+    dense, names = _convert(estimator, X, reset=True, ensure_min_samples=2), _columns(X)
+    kinds = (
+        [type(dtype).__name__ for dtype in getattr(X, "dtypes", ())] if names is not None else []
+    )
+    coded = [
+        (names or [])[index]
+        for index, kind in enumerate(kinds)
+        if kind.startswith(("Categorical", "Enum")) and len(np.unique(dense[:, index])) > 2
+    ]
+    if coded:
+        warn(
+            f"Column {listing(coded)} of X is categorical, but its levels were read as numbers on "
+            "one scale. Give each level its own effect with one-hot coding (OneHotEncoder), or "
+            "convert the column to float if a trend is what you mean."
+        )
+    # scikit-learn records column labels only if they are strings.
+    vars(estimator).pop("_labels", None)
+    if names and not hasattr(estimator, "feature_names_in_") and names != list(range(len(names))):
+        estimator._labels = [name if isinstance(name, int) else str(name) for name in names]
+    return dense
+
+
+def feature_names(estimator: Any) -> Array:
+    """Return the labels of the training columns, or x0, x1 and so on if they had none."""
+    if hasattr(estimator, "feature_names_in_"):
+        return estimator.feature_names_in_
+    default = [f"x{index}" for index in range(estimator.n_features_in_)]
+    return np.array(getattr(estimator, "_labels", default), dtype=object)
+
+
+def column_positions(estimator: Any, columns: Any) -> Array:
+    """Return the positions of columns given by name, by position or as a mask."""
+    names = feature_names(estimator)
+    chosen: list[Any] = [columns] if isinstance(columns, str | Integral) else list(columns)
+    if len(chosen) == len(names) and all(isinstance(item, bool | np.bool_) for item in chosen):
+        chosen = list(np.flatnonzero(chosen))
+    lookup: dict[Any, int] = {str(name): index for index, name in enumerate(names)}
+    if not hasattr(estimator, "feature_names_in_"):
+        lookup |= {f"x{index}": index for index in range(len(names))}
+    positions = []
+    for item in chosen:
+        is_position = isinstance(item, Integral) and not isinstance(item, bool)
+        if is_position and -len(names) <= int(item) < len(names):
+            positions.append(int(item) % len(names))
+        elif isinstance(item, str) and item in lookup:
+            positions.append(lookup[item])
+        else:
+            raise ValueError(
+                f"{item!r} is not a column. Use positions from 0 to {len(names) - 1}, or the "
+                f"names {listing(names)}."
+            )
+    if not positions:
+        raise ValueError("columns is empty; name at least one.")
+    return np.array(positions)
+
+
+def _columns(X: Any) -> list[Any] | None:
+    names = getattr(X, "column_names", getattr(X, "columns", None))  # pyarrow, or a data frame.
+    return None if names is None else list(names)
+
+
+def check_new_features(estimator: Any, X: Any) -> Array:
+    """Validate data for a fitted `estimator`."""
+    check_is_fitted(estimator, "coef_")
+    if sparse.issparse(X) and X.ndim == 2:
+        size = f"{X.shape[0]:,} x {X.shape[1]:,}"
+        require_memory(2.0 * X.shape[0] * X.shape[1], f"X of shape {size}", "Pass it in batches.")
+    if hasattr(estimator, "_labels") and (names := _columns(X)) is not None:
+        seen, given = ([str(name) for name in each] for each in (estimator._labels, names))
+        if seen != given and sorted(seen) == sorted(given):
+            raise ValueError(f"X must have its columns in the order of fit: {listing(seen)}.")
+    return _convert(estimator, X, reset=False)
+
+
+def _convert(estimator: Any, X: Any, **options: Any) -> Array:
+    names = _columns(X)
+    if type(X).__module__.startswith("pyarrow"):
+        X = X.to_pandas()
+    for index, dtype in enumerate(() if names is None else getattr(X, "dtypes", ())):
+        if getattr(dtype, "kind", "") in ("m", "M") or type(dtype).__name__.startswith(
+            ("Date", "Duration")
+        ):
+            raise ValueError(
+                f"Column {_name(names, index)!r} of X holds dates or durations. Convert it to a "
+                "number in a unit of your choice, such as days."
+            )
+    if names is not None and type(X).__module__.startswith("polars"):
+        # Older scikit-learn cannot read the names of a recent polars frame.
+        X = pd.DataFrame(X.to_numpy(), columns=names, copy=False)
+    if isinstance(X, np.ma.MaskedArray):
+        X = np.ma.filled(X.astype(float), np.nan)
+    # scikit-learn's conversion costs as much as a small fit's algebra, so skip it if it is moot.
+    is_ready = type(X) is np.ndarray and X.dtype == np.float64 and X.ndim == 2 and min(X.shape) > 1
+    try:
+        if is_ready:
+            dense = validate_data(estimator, X, skip_check_array=True, reset=options["reset"])
+        else:
+            dense = validate_data(
+                estimator,
+                X,
+                dtype=np.float64,
+                accept_sparse=True,
+                ensure_all_finite=False,
+                **options,
+            )
+    except (TypeError, ValueError) as error:
+        if "feature names" not in str(error):
+            _explain_cells(X, names)
+        raise
+    dense = dense.toarray() if sparse.issparse(dense) else dense
+    if not (dense.min() > -_LARGEST and dense.max() < _LARGEST):
+        if (missing := ~np.isfinite(dense).all(axis=0)).any():
+            raise _missing_error(names, np.flatnonzero(missing))
+        column = _name(names, int(np.abs(dense).max(axis=0).argmax()))
+        raise ValueError(f"Column {column!r} of X has values beyond {_LARGEST:g}. Rescale it.")
+    return dense
+
+
+def _name(names: Any, index: int) -> str:
+    return f"x{index}" if names is None else str(names[index])
+
+
+def _missing_error(names: Any, columns: Iterable[int]) -> ValueError:
+    return ValueError(
+        f"X has missing or infinite values (NaN, NA or inf) in column "
+        f"{listing(_name(names, index) for index in columns)}. Drop those rows, or put an imputer "
+        "such as sklearn.impute.SimpleImputer before this step."
+    )
+
+
+def _explain_cells(X: Any, names: Any) -> None:
+    """Raise an error that names the column, if text or pd.NA is why X is not numeric."""
+    if sparse.issparse(X) or np.ndim(X) != 2:
+        return
+    cells = np.asarray(X.astype(object) if isinstance(X, pd.DataFrame) else X, dtype=object)
+    for index, column in enumerate(cells.T):
+        for value in column:
+            if isinstance(value, str | bytes) and not _is_numeral(value):
+                raise ValueError(
+                    f"Column {_name(names, index)!r} of X holds text, such as {value!r}: could not "
+                    "convert string to float. Encode it first, for example with OneHotEncoder."
+                )
+    if (missing := pd.isna(cells).any(axis=0)).any():
+        raise _missing_error(names, np.flatnonzero(missing))
+
+
+def _is_numeral(text: str | bytes) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True

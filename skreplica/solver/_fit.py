@@ -1,0 +1,109 @@
+"""The exact optimum of a problem, with its degrees of freedom and its leave-one-out predictors."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skreplica._arrays import Array
+from skreplica._linalg import cholesky, inverse_root, invert_triangle
+from skreplica.inputs._study import Study
+from skreplica.solver._leave_one_out import leave_one_out
+from skreplica.solver._newton import Optimum, Point, Problem, chord_steps, minimise
+
+
+class InterceptPenalty(NamedTuple):
+    """liblinear's penalty on the intercept, which is the predictor of the standardised `origin`."""
+
+    l2: float
+    l1: float
+    origin: Array
+
+
+@dataclass
+class Fit:
+    """One problem, solved when its optimum is first needed: a base's own often never is."""
+
+    problem: Problem
+    study: Study
+    start: Array | None
+    intercept: InterceptPenalty | None = None
+    tol: float = 1e-9
+
+    @cached_property
+    def optimum(self) -> Optimum:
+        problem, intercept = self.problem, self.intercept
+        if intercept is None:
+            return minimise(problem, self.start, tol=self.tol)
+        # A penalised intercept is one more column, of a model that has no free one.
+        augmented = replace(
+            problem,
+            family=problem.family.with_intercept(False),
+            X=np.column_stack([problem.X - intercept.origin, np.ones(len(problem.X))]),
+            l2=np.append(problem.l2, intercept.l2),
+            l1=np.append(problem.l1, intercept.l1),
+        )
+        optimum = minimise(augmented)
+        coef = optimum.point.coef[:-1]
+        level = optimum.point.coef[-1:] - intercept.origin @ coef
+        point = optimum.point._replace(coef=coef, eta=optimum.point.eta - level, nuisance=level)
+        return optimum._replace(point=point)
+
+    @property
+    def point(self) -> Point:
+        return self.optimum.point
+
+    @property
+    def is_sparse(self) -> bool:
+        return bool(self.problem.l1.any())
+
+    @property
+    def has_level(self) -> bool:
+        """Whether the nuisance parameters are free to absorb a constant."""
+        return self.problem.family.fit_intercept and self.intercept is None
+
+    @cached_property
+    def root(self) -> Array:
+        """R with R'R the inverse of the penalised Hessian, in the optimum's basis."""
+        if self.optimum.factor is None:
+            return inverse_root(self.optimum.information, self.optimum.l2)
+        return invert_triangle(self.optimum.factor)  # In place: nothing else reads the factor.
+
+    @cached_property
+    def df(self) -> float:
+        """The degrees of freedom that the fit spends, with the intercept."""
+        root, l2 = self.root, self.optimum.l2
+        if l2.all():
+            return float(self.has_level + len(root) - np.einsum("ij,ij->j", root, root) @ l2)
+        # Unpenalised columns may be dependent, which this slower form allows for.
+        return float(self.has_level + np.vdot(root @ self.optimum.information, root))
+
+    def information_root(self, columns: Array) -> Array:
+        """Return R with R'R the inverse of the unpenalised Hessian of these columns."""
+        if self.optimum.basis is self.problem.X:
+            return inverse_root(self.optimum.information.take(columns, 0).take(columns, 1))
+        return inverse_root(self.problem.information(self.point, self.problem.X[:, columns]))
+
+    def held_out(self) -> Array:
+        """Return each row's predictor from the fit without it, less the nuisance parameters."""
+        whitened = self.optimum.basis @ self.root.T
+        return leave_one_out(
+            self.problem, self.point, whitened, self.study.weights, self.has_level, self.df
+        )
+
+    def with_penalty(self, l2: Array, l1: Array) -> "Fit":
+        """Return the fit of the same data under another penalty."""
+        if np.array_equal(l2, self.problem.l2) and np.array_equal(l1, self.problem.l1):
+            return self
+        return Fit(replace(self.problem, l2=l2, l1=l1), self.study, self.start)
+
+    def roughly_with_ridge(self, l2: Array) -> "Fit":
+        """Return the fit under a pure ridge to two digits, using this optimum's Hessian."""
+        problem, start = replace(self.problem, l2=l2, l1=np.zeros_like(l2)), None
+        if self.optimum.basis is problem.X:
+            point = problem.at(self.point.coef, self.point.nuisance)
+            start = chord_steps(
+                problem, point, cholesky(self.optimum.information, l2), 0.01, 0.7
+            ).coef
+        return Fit(problem, self.study, start, tol=0.03)

@@ -1,0 +1,184 @@
+"""Newton's method with a line search, for any family, with the nuisance profiled out."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skreplica._arrays import Array, weighted_gram
+from skreplica._linalg import cholesky, cholesky_solve
+from skreplica.families._base import Family, Terms
+from skreplica.solver._kernel import KernelBasis
+from skreplica.solver._lasso import lasso_step, working_set
+
+
+class Point(NamedTuple):
+    """Coefficients, with everything that follows from them."""
+
+    coef: Array
+    eta: Array
+    nuisance: Array
+    terms: Terms
+    objective: float
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise ``sum(weights * loss) + sum(l2 * coef^2) / 2 + sum(l1 * |coef|)``."""
+
+    family: Family
+    X: Array
+    y: Any
+    weights: Array
+    l2: Array
+    l1: Array
+
+    def at(self, coef: Array, nuisance: Array) -> Point:
+        """Evaluate at `coef`; the search for the nuisance parameters starts from `nuisance`."""
+        eta = self.X @ coef
+        nuisance, terms = self.family.profile(self.y, self.weights, eta, nuisance)
+        penalty = 0.5 * self.l2 @ coef**2 + self.l1 @ np.abs(coef)
+        return Point(coef, eta, nuisance, terms, float(self.weights @ terms.loss + penalty))
+
+    def descent(self, point: Point) -> Array:
+        """Return minus the gradient of the objective's smooth part."""
+        return (self.weights * point.terms.score) @ self.X - self.l2 * point.coef
+
+    def information(self, point: Point, X: Array, dtype: type = np.float64) -> Array:
+        """Return the Hessian of the loss for the columns X, net of the nuisance parameters."""
+        gram = weighted_gram(X, self.weights * point.terms.curvature, dtype)
+        for block in self.family.coupling(self.y, self.weights, point.terms, point.nuisance, X):
+            gram -= block.T @ block
+        return gram
+
+
+class Optimum(NamedTuple):
+    """Where the solver ended, and the directions in which the fit was free to move."""
+
+    point: Point
+    basis: Array  #: X itself, its non-zero columns under L1, or a kernel factor if X is wide.
+    information: Array  #: The loss's Hessian in that basis.
+    l2: Array  #: The ridge penalty in that basis.
+    n_iter: int
+    converged: bool
+    factor: Array | None = None  #: The Cholesky factor of the penalised Hessian, if at hand.
+
+
+def minimise(
+    problem: Problem, start: Array | None = None, *, max_iter: int = 100, tol: float = 1e-9
+) -> Optimum:
+    """Solve `problem`, until a step moves no row's predictor by more than `tol`, relatively."""
+    if problem.X.shape[1] <= problem.X.shape[0] or problem.l1.any():
+        return _descend(problem, start, max_iter, tol)
+    kernel = KernelBasis(problem.X, problem.l2)
+    small = replace(problem, X=kernel.matrix, l2=kernel.l2, l1=np.zeros_like(kernel.l2))
+    # With a free direction for every row there is no optimum, and more steps only run further.
+    is_saturated = np.count_nonzero(kernel.l2 == 0) >= len(problem.X) - 1
+    found = _descend(small, None, min(max_iter, 8) if is_saturated else max_iter, tol)
+    return found._replace(point=found.point._replace(coef=kernel.expand(found.point.coef)))
+
+
+def _descend(problem: Problem, start: Array | None, max_iter: int, tol: float) -> Optimum:
+    n_rows, p = problem.X.shape
+    null = problem.family.start(problem.y, problem.weights)
+    point = problem.at(np.zeros(p), null)
+    if p == 0:
+        return Optimum(point, problem.X, np.zeros((0, 0)), problem.l2, 0, True)
+    # A start with more non-zeros than rows would make the lasso's working set huge.
+    if start is not None and np.isfinite(start).all() and np.count_nonzero(start) <= n_rows:
+        with np.errstate(all="ignore"):  # A base that diverged loses the comparison.
+            warm = problem.at(start, null)
+        point = warm if -np.inf < warm.objective < point.objective else point
+    return (_sparse_newton if problem.l1.any() else _newton)(problem, point, max_iter, tol)
+
+
+def _line_search(problem: Problem, point: Point, step: Array, gain: float) -> Point | None:
+    """Halve `step` until it earns a share of the `gain` it promised."""
+    rounding = 1e-13 * (problem.weights @ np.abs(point.terms.loss) + abs(point.objective))
+    for _ in range(40):
+        with np.errstate(all="ignore"):  # A step that overshoots fails the comparison.
+            trial = problem.at(point.coef + step, point.nuisance)
+        if -np.inf < trial.objective <= point.objective - 1e-4 * gain + rounding:
+            return trial
+        step, gain = step / 2, gain / 2
+    return None
+
+
+def _relative_move(point: Point, move: Array) -> float:
+    scale = abs(point.eta).max() + abs(point.nuisance).max() + abs(point.terms.score).max()
+    return float(np.abs(move).max(initial=0) / max(scale, 1e-300))
+
+
+def _is_running_away(problem: Problem, gain: float, move: Array) -> bool:
+    """Whether long steps have stopped lowering the loss, as on the way to infinity."""
+    if problem.family.is_least_squares:
+        return False
+    return bool(gain < 1e-9 * problem.weights.mean() and np.abs(move).max() > 0.1)
+
+
+def _newton(problem: Problem, point: Point, max_iter: int, tol: float) -> Optimum:
+    # The Hessian costs p times a gradient, so it is reused while each step gains this little.
+    fast_enough, n_iter = min(2e-4 * problem.X.shape[1], 0.05), 0
+    # From a start that is close, a single-precision Hessian reaches the optimum at half the cost.
+    # Only the path depends on it. Below 200 columns a Hessian is too cheap to matter.
+    if problem.X.shape[1] >= 200 and tol <= 1e-6 < np.abs(problem.descent(point)).max() < (
+        1e-3 * problem.weights.sum()
+    ):
+        factor = cholesky(problem.information(point, problem.X, np.float32), problem.l2)
+        point = chord_steps(problem, point, factor, tol / 5, fast_enough)
+    while True:
+        information = problem.information(point, problem.X)
+        factor = cholesky(information, problem.l2)
+        size = _relative_move(point, problem.X @ cholesky_solve(factor, problem.descent(point)))
+        moved = point
+        if size > tol and n_iter < max_iter:
+            moved = chord_steps(problem, point, factor, tol / 5, fast_enough)
+        if moved is point:
+            # Rounding can stall the line search just short of `tol`.
+            converged = size <= (max(tol, 1e-6) if n_iter < max_iter else tol)
+            return Optimum(point, problem.X, information, problem.l2, n_iter, converged, factor)
+        point, n_iter = moved, n_iter + 1
+        del information, factor
+
+
+def chord_steps(problem: Problem, point: Point, factor: Array, tol: float, rate: float) -> Point:
+    """Step with one Cholesky `factor` while each gain is below `rate` times the last."""
+    limit = np.inf
+    while True:
+        descent = problem.descent(point)
+        step = cholesky_solve(factor, descent)
+        gain, move = float(descent @ step), problem.X @ step
+        if gain >= limit or _relative_move(point, move) <= tol:
+            return point
+        if _is_running_away(problem, gain, move):
+            return point
+        if (trial := _line_search(problem, point, step, gain)) is None:
+            return point
+        point, limit = trial, rate * gain
+
+
+def _sparse_newton(problem: Problem, point: Point, max_iter: int, tol: float) -> Optimum:
+    """Proximal Newton steps on a working set of columns."""
+    n_iter, converged = 0, False
+    while n_iter < max_iter:
+        descent = problem.descent(point)
+        work = working_set(point.coef, descent, problem.l1)
+        X, coef, l1 = problem.X[:, work], point.coef[work], problem.l1[work]
+        hessian = problem.information(point, X) + np.diag(problem.l2[work])
+        step = np.zeros_like(descent)
+        step[work] = lasso_step(hessian, descent[work], l1, coef) - coef
+        gain = descent @ step - l1 @ (np.abs(coef + step[work]) - np.abs(coef))
+        move = X @ step[work]
+        converged = _relative_move(point, move) <= tol
+        if converged or _is_running_away(problem, gain, move):
+            break
+        trial = _line_search(problem, point, step, gain)
+        if trial is None:
+            converged = _relative_move(point, move) <= 1e-6
+            break
+        point, n_iter = trial, n_iter + 1
+    free = (point.coef != 0) | (problem.l1 == 0)
+    basis = problem.X[:, free]
+    return Optimum(
+        point, basis, problem.information(point, basis), problem.l2[free], n_iter, converged
+    )

@@ -1,0 +1,76 @@
+"""Leave-one-out, against real refits."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.metrics import log_loss, roc_auc_score
+from statsmodels.api import PHReg
+
+from skreplica import CoxPH, ReplicaCorrectedCoxPH
+from tests.simulate import draw, fit
+
+
+@pytest.mark.parametrize("name", ["logistic", "cox"])
+@pytest.mark.parametrize("options", [{}, {"correction": "debias"}, {"covariance": np.eye(40)}])
+def test_leave_one_out_is_close_to_real_refits(name, options):
+    X, y, *_ = draw(name, 160, 40, signal_sd=1.5)
+    table = fit(name, X, y, 2, **options).leave_one_out(X, y)
+    refits = [fit(name, np.delete(X, i, 0), np.delete(y, i), 2, **options) for i in range(160)]
+    # The estimate holds the inflation and the signal fixed, which the paper's filter feels most.
+    tolerance = 0.04 if "covariance" in options else 0.03
+    pairs = {"raw": [model.estimator_ for model in refits], "corrected": refits}
+    for row, models in pairs.items():
+        if name == "logistic":
+            held = [model.predict_proba(x[None])[0, 1] for model, x in zip(models, X, strict=True)]
+            deviance = 2 * log_loss(y, held)
+            assert table.loc[(row, "auc"), "leave_one_out"] == pytest.approx(
+                roc_auc_score(y, held), abs=0.02
+            )
+        else:
+            held = np.array([model.predict(x[None])[0] for model, x in zip(models, X, strict=True)])
+            deviance = -2 * PHReg(y["time"], held[:, None], y["event"]).loglike(np.ones(1)) / 160
+        assert table.loc[(row, "deviance"), "leave_one_out"] == pytest.approx(
+            deviance, rel=tolerance
+        )
+        assert table.loc[(row, "deviance"), "training"] < 0.95 * deviance
+    assert (table["optimism"] > 0).all()
+
+
+def test_leave_one_out_is_exact_for_ridge_regression():
+    X, y, *_ = draw("linear", 40, 60)
+    held = [
+        fit("linear", np.delete(X, i, 0), np.delete(y, i), 5).estimator_.predict(X[[i]])[0]
+        for i in range(40)
+    ]
+    table = fit("linear", X, y, 5).leave_one_out(X, y)
+    assert table.loc[("raw", "deviance"), "leave_one_out"] == pytest.approx(
+        np.mean((y - held) ** 2)
+    )
+
+
+@pytest.mark.filterwarnings("ignore::skreplica.SeparationWarning")
+@pytest.mark.parametrize("row", range(4))
+def test_leave_one_out_survives_a_dummy_for_a_single_row(family, row):
+    X, y, *_ = draw(family)
+    single = np.c_[X, np.arange(len(y)) == row]
+    tables = [fit(family, data, y).leave_one_out(data, y) for data in (X, single)]
+    assert_allclose(tables[1]["leave_one_out"], tables[0]["leave_one_out"], rtol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::skreplica.SeparationWarning")
+def test_leave_one_out_survives_single_row_dummies_with_tied_times():
+    X, y, *_ = draw("cox", 200, 10)
+    y["time"] = y["time"].round(1)
+    X = np.c_[X, np.eye(200)[:, :12]]
+    table = ReplicaCorrectedCoxPH(CoxPH(ties="efron")).fit(X, y).leave_one_out(X, y)
+    assert 0 < table.loc[("raw", "deviance"), "optimism"] < 0.4
+
+
+def test_ordinal_concordance_is_somers_d():
+    X, y, *_ = draw("ordinal")
+    model = fit("ordinal", X, y)
+    expected = (1 + stats.somersd(y, model.predict_latent(X)).statistic) / 2
+    assert model.leave_one_out(X, y).loc[("corrected", "concordance"), "training"] == pytest.approx(
+        expected
+    )

@@ -1,0 +1,43 @@
+"""The displays."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from skreplica.plot import CoefficientDisplay, InflationDisplay
+from tests.simulate import WRAPPERS, draw, fit
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def test_forest_plot_draws_the_strongest_features_by_name():
+    X, y, *_ = draw("linear", 600, 400, n_effects=5, signal_sd=2)
+    table = pd.DataFrame(X).add_prefix("gene")
+    pipeline = make_pipeline(StandardScaler(), WRAPPERS["linear"]()).fit(table, y)
+    ax = plt.subplots()[1]
+    display = CoefficientDisplay.from_estimator(pipeline, max_features=5, ax=ax)
+    assert (display.ax_, display.figure_) == (ax, ax.figure)
+    assert {label.get_text() for label in ax.get_yticklabels()} == {
+        f"gene{80 * k}" for k in range(5)
+    }
+    assert_allclose(np.sort(ax.lines[1].get_xdata()), np.sort(pipeline[-1].debiased_coef_[::80]))
+    assert "5 of 400" in ax.get_title()
+    assert len(CoefficientDisplay.from_estimator(pipeline, max_features=None).shown_) == 400
+
+
+def test_inflation_plot_puts_the_fit_on_its_curve(family):
+    X, y, *_ = draw(family, 600, 120)
+    display = InflationDisplay.from_estimator(model := fit(family, X, y, 5))
+    assert display.fit == (0.2, model.inflation_)
+    assert np.interp(0.2, *display.curves["your penalty"].T) == pytest.approx(
+        model.inflation_, rel=0.05
+    )
+    assert display.curves["no penalty"][-1, 0] < display.frontier <= 1
