@@ -86,8 +86,9 @@ def local_curvature(design: Design, fit: Fit, tau: float, columns: Array) -> Loc
         x = design.X.T[part]
         # Measured from the median, the bulk of the rows stay where they are.
         order = np.argsort(x, axis=1)
-        middle = (np.cumsum(counts[order], axis=1) < design.n / 2).sum(axis=1, keepdims=True)
-        x = x - np.take_along_axis(x, np.take_along_axis(order, middle, 1), 1)
+        below = np.cumsum(counts[order], axis=1)
+        middle = np.column_stack([(below < design.n / 2).sum(1), (below <= design.n / 2).sum(1)])
+        x = x - np.take_along_axis(x, np.take_along_axis(order, middle, 1), 1).mean(1)[:, None]
         move = -point.coef[part, None] * x
         rise = family.terms(rows, point.eta + move).loss - terms.loss + move * terms.score
         is_far = np.abs(move) > 1e-3  # Nearer than this, rounding would swamp the difference.
