@@ -4,6 +4,8 @@ numpy and scipy each ship a BLAS with its own threads. Alternating between them 
 spinning against the other, which made fits five times slower on two cores.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -52,6 +54,26 @@ def invert_triangle(factor: Array) -> Array:
     top, bottom = invert_triangle(factor[:half, :half]), invert_triangle(factor[half:, half:])
     factor[half:, :half] = -(bottom @ factor[half:, :half]) @ top
     return factor
+
+
+def apply_to_grams(f: Callable[[Array], Array], A: Array, vectors: Array) -> tuple[Array, Array]:
+    """Return ``f(A A') v`` for stacks of A and v, and the smaller Gram matrix's spectrum."""
+    is_small = A.shape[1] <= A.shape[2]
+    spectrum, axes = np.linalg.eigh(A @ A.swapaxes(1, 2) if is_small else A.swapaxes(1, 2) @ A)
+    if is_small:
+        along = f(spectrum) * (vectors[:, None] @ axes)[:, 0]
+        return (axes @ along[..., None])[..., 0], spectrum
+    positive, at_zero = np.maximum(spectrum, 1e-7), f(np.zeros(1))
+    along = (f(positive) - at_zero) / positive * (vectors[:, None] @ A @ axes)[:, 0]
+    return at_zero * vectors + (A @ (axes @ along[..., None]))[..., 0], spectrum
+
+
+def gram_root(gram: Array) -> Array:
+    """Return R with ``R'R = gram``, which may be singular, with no more rows than its rank."""
+    scale = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    spectrum, axes = np.linalg.eigh(gram / np.outer(scale, scale))
+    kept = spectrum > 1e-15 * len(gram)
+    return (axes[:, kept] * np.sqrt(spectrum[kept])).T * scale
 
 
 def inverse_root(matrix: Array, ridge: Array | float = 0.0) -> Array:

@@ -19,12 +19,12 @@ from skreplica._arrays import Array
 from skreplica._linalg import inverse_root
 from skreplica.bases._objective import unfreeze, with_chosen_penalty
 from skreplica.correction._analysis import Analysis
-from skreplica.correction._correct import Result, correct
+from skreplica.correction._correct import correct
 from skreplica.estimators._corrected import ReplicaCorrected
 from skreplica.exceptions import OutsideTheoryWarning
 from skreplica.inference._pvalues import critical_value
+from skreplica.inference._simulation import simulate
 from skreplica.inputs._parameters import check_count
-from skreplica.inputs._study import repeated_rows
 
 __all__ = ["SimulationCheck", "simulation_check"]
 
@@ -67,6 +67,7 @@ def simulation_check(
     n_jobs: int | None = None,
     random_state: Any = None,
     progress: bool = False,
+    **design: Any,
 ) -> SimulationCheck:
     """Draw outcomes on your own X from the fitted model, refit, and compare with the truth.
 
@@ -81,7 +82,7 @@ def simulation_check(
     X, y : array-like
         The training data.
     sample_weight : array-like of shape (n_samples,), default=None
-        The training weights, which must be whole numbers.
+        The training weights. Counts must be whole numbers.
     n_simulations : int, default=200
     confidence_level : float, default=0.95
     n_jobs : int, default=None
@@ -89,6 +90,9 @@ def simulation_check(
     random_state : int, RandomState or None, default=None
     progress : bool, default=False
         Whether to show a progress bar. It needs tqdm.
+    **design : dict
+        The other arguments that `fit` had, such as `clusters` and `offset`. The rows of a cluster
+        are drawn with one correlation, which is matched to the data.
 
     Returns
     -------
@@ -113,20 +117,16 @@ def simulation_check(
         )
     check_count("n_simulations", n_simulations, at_least=10)
     critical_value(confidence_level)
-    result = correct(estimator._refit(X, y, sample_weight), estimator._state["covariance"])
-    analysis, sample = result.analysis, result.analysis.working.sample
-    rows = repeated_rows(sample.study.counts, "simulation_check", "")
-    coef, eta = _plausible_truth(result)
-    family = sample.family.with_noise(analysis.signal.noise)
-    features, outcome = sample.X[rows], analysis.fit.problem.y
+    working = estimator._refit(X, y, {"sample_weight": sample_weight, **design})
+    result = correct(working, estimator._state["covariance"])
     rng = np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
-    template = _unfitted(estimator, int(rng.integers(2**31)))
+    template, world = _unfitted(estimator, int(rng.integers(2**31))), simulate(result, rng)
 
     def tasks() -> Any:
         # Outcomes are drawn here, in order, so that no worker holds a generator.
-        for _ in range(n_simulations):
-            drawn = family.sample(outcome, eta[rows], analysis.truth.nuisance, rng)
-            yield delayed(_refit)(template, features, estimator._as_target(drawn), confidence_level)
+        for drawn in islice(world.outcomes, n_simulations):
+            target = estimator._as_target(drawn)
+            yield delayed(_refit)(template, world.X, target, world.rows, confidence_level)
 
     with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore")
@@ -146,23 +146,7 @@ def simulation_check(
         if len(fits) < n_simulations / 2:
             raise ValueError(message)
         warnings.warn(message, OutsideTheoryWarning, stacklevel=2)
-    return _report(estimator, analysis, coef, np.array(fits), confidence_level)
-
-
-def _plausible_truth(result: Result) -> tuple[Array, Array]:
-    """Return coefficients of the estimated true size, and the predictor to draw outcomes from.
-
-    They point the way of the MSE-optimal ones. The predictor goes with the true nuisance.
-    """
-    analysis, best = result.analysis, result.predictors["mse"]
-    columns, study = analysis.columns, analysis.fit.study
-    eta = study.centre(columns.design.X @ best.coef)
-    factor = analysis.signal_sd / size if (size := np.sqrt(study.mean(eta**2))) > 0 else 0.0
-    coef = factor * columns.widen(columns.merged(best.coef))
-    if not columns.design.centred and analysis.constant is None:
-        return columns.in_user_units(coef), columns.design.X @ coef
-    truth = best._replace(coef=coef, nuisance=analysis.truth.nuisance).levelled(analysis)
-    return columns.in_user_units(truth.coef), factor * eta
+    return _report(estimator, result.analysis, world.coef, np.array(fits), confidence_level)
 
 
 def _progress_bar(is_shown: bool, total: int) -> Any:
@@ -182,14 +166,20 @@ def _unfitted(estimator: Any, seed: int) -> Any:
     base = with_chosen_penalty(unfreeze(estimator.estimator_))
     if base.get_params().get("random_state", 0) is None:
         base.set_params(random_state=seed)
-    return clone(estimator).set_params(estimator=base)
+    state = estimator._state
+    weight_type = "sampling" if state["weight_type"] == "sampling" else "counts"
+    return clone(estimator).set_params(
+        estimator=base, weight_type=weight_type, robust=state["is_robust"]
+    )
 
 
-def _refit(template: Any, X: Array, y: Any, confidence_level: float) -> Array | str:
+def _refit(
+    template: Any, X: Array, y: Any, rows: dict[str, Any], confidence_level: float
+) -> Array | str:
     """Return raw and debiased coefficients, each with its margin; or why the fit failed."""
     with threadpool_limits(1):
         try:
-            result = (model := clone(template))._fit(X, y, None, {})
+            result = (model := clone(template))._fit(X, y, rows["sample_weight"], rows, {})
         except (ValueError, FloatingPointError) as error:
             return str(error)
         classical = _classical_errors(result.analysis)
@@ -200,11 +190,12 @@ def _refit(template: Any, X: Array, y: Any, confidence_level: float) -> Array | 
 
 def _classical_errors(analysis: Analysis) -> Array:
     """Return the textbook standard errors, from the inverse of the penalised Hessian."""
-    fit, columns = analysis.working.own or analysis.fit, analysis.columns
+    fit, columns = analysis.working.raw, analysis.columns
     problem, errors = fit.problem, np.full(len(columns.scale), np.nan)
     if columns.independent.is_tall and not fit.is_sparse:
         root = inverse_root(problem.information(fit.point, problem.X), problem.l2)
         errors[columns.in_fit] = np.linalg.norm(root, axis=0)
+    errors /= np.sqrt(problem.family.loss_unit)
     if problem.family.is_least_squares:
         errors *= np.sqrt(analysis.cavity.F / (len(problem.X) - fit.df))
     return errors / columns.scale

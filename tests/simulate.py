@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import sklearn
 import statsmodels.api as sm
+from scipy import stats
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor, Ridge
 from sksurv.util import Surv
@@ -12,6 +13,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import skreplica
 
+ROWS = ("clusters", "offset", "exposure", "strata", "entry")
 INTERCEPT = -0.5
 THRESHOLDS = np.array([-1.5, 0.0, 1.0])
 WRAPPERS = {
@@ -110,7 +112,26 @@ def classical(family, X, y):
 
 def fit(family, X, y, lam=0.0, sample_weight=None, **options):
     n = len(y) if sample_weight is None else np.sum(sample_weight)
-    return WRAPPERS[family](base(family, lam, n), **options).fit(X, y, sample_weight)
+    rows = {name: options.pop(name) for name in ROWS if name in options}
+    return WRAPPERS[family](base(family, lam, n), **options).fit(X, y, sample_weight, **rows)
+
+
+def clustered(family, n_clusters, size, p, signal_sd=1.0, seed=0):
+    """Half the columns and half the noise belong to the cluster. Each row follows the model."""
+    rng, labels = np.random.default_rng(seed), np.repeat(np.arange(n_clusters), size)
+    X, _, coef, A = draw("linear", len(labels), p, signal_sd=signal_sd, seed=seed + 10_000)
+    X[:, : p // 2] = X[::size, : p // 2][labels]
+    noise = (rng.standard_normal(n_clusters)[labels] + rng.standard_normal(len(X))) / 2**0.5
+    eta, chance = X @ coef, stats.norm.cdf(noise)
+    failure, censoring = -np.log(chance) / np.exp(eta), rng.exponential(2.5, len(X))
+    outcomes = {
+        "linear": eta + INTERCEPT + noise,
+        "logistic": (chance < expit(eta + INTERCEPT)).astype(int),
+        "poisson": stats.poisson.ppf(chance, np.exp(eta + INTERCEPT)),
+        "ordinal": np.digitize(eta + stats.logistic.ppf(chance), THRESHOLDS),
+        "cox": Surv.from_arrays(failure <= censoring, np.minimum(failure, censoring)),
+    }
+    return Data(X, outcomes[family], coef, A), labels
 
 
 def predictions(model, X):

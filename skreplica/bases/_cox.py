@@ -2,7 +2,6 @@
 
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from skreplica.bases._model import NewtonModel
@@ -11,7 +10,7 @@ from skreplica.families._cox import TIES, Cox
 from skreplica.inputs._doubts import check_alignment
 from skreplica.inputs._features import check_features
 from skreplica.inputs._parameters import check_choice
-from skreplica.inputs._study import check_weights, drop_unweighted
+from skreplica.inputs._rows import check_study
 from skreplica.inputs._targets import check_survival, require_event
 
 
@@ -41,6 +40,8 @@ class CoxPH(SurvivalPredictions, NewtonModel):
         The curves of a row of zeros: Breslow's estimate, with Efron's adjustment if `ties` asks.
     unique_times_ : ndarray of shape (n_unique_times,)
         The distinct training times.
+    strata_ : ndarray of shape (n_strata,)
+        Defined only if `fit` had strata. The two curves are then dicts with these keys.
     n_iter_ : int
         The Newton steps taken.
     n_features_in_ : int
@@ -69,7 +70,16 @@ class CoxPH(SurvivalPredictions, NewtonModel):
         self.max_iter = max_iter
         self.tol = tol
 
-    def fit(self, X: ArrayLike, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+    ) -> Self:
         """Fit the model.
 
         Parameters
@@ -78,20 +88,27 @@ class CoxPH(SurvivalPredictions, NewtonModel):
         y : structured array of shape (n_samples,), or two columns
             Whether each row's event happened, and its time of event or censoring.
         sample_weight : array-like of shape (n_samples,), default=None
-            How many times each row counts.
+            What multiplies each row's loss.
+        offset : array-like of shape (n_samples,), default=None
+            Added to the linear predictor.
+        strata : array-like of shape (n_samples,), default=None
+            A label for each row. Each stratum has a baseline hazard of its own.
+        entry : array-like of shape (n_samples,), default=None
+            The time after which each row is at risk. Several rows for one subject, each from its
+            entry to its time, give covariates that vary over time.
 
         Returns
         -------
         self
         """
-        family = Cox(check_choice("ties", self.ties, TIES))
-        check_alignment(X=X, y=y, sample_weight=sample_weight)
+        ties = check_choice("ties", self.ties, TIES)
+        rows = {"sample_weight": sample_weight, "offset": offset, "strata": strata, "entry": entry}
+        check_alignment(X=X, y=y, **rows)
         features = check_features(self, X)
         y = check_survival(y, len(features))
-        weights, features, y = drop_unweighted(check_weights(sample_weight, len(y)), features, y)
-        risk_sets = family.prepare(require_event(y), weights)
-        centre, nuisance = self._fit_newton(family, features, risk_sets, weights)
-        self.unique_times_ = np.unique(y["time"])
-        self._log_hazard = risk_sets.log_cumulative_hazard(nuisance, self.unique_times_)
-        self._reference_risk, self._risk_sd = float(centre @ self.coef_), 0.0
+        study, used = check_study(y, rows)
+        family, features = Cox(ties).with_offset(study.offset), features[used]
+        risk_sets = family.prepare(require_event(y[used], study), study)
+        nuisance = self._fit_newton(family, features, risk_sets, study)[1]
+        self._keep_hazard(risk_sets, nuisance, features, family.mean_offset, 0.0)
         return self

@@ -13,17 +13,58 @@ from sklearn.utils.validation import check_is_fitted
 
 from skreplica._arrays import Array
 from skreplica.bases._cox import CoxPH
-from skreplica.bases._objective import kind_of, log_odds_factor, unfreeze
-from skreplica.exceptions import SeparationWarning
+from skreplica.bases._objective import LEAST_SQUARES, kind_of, log_odds_factor, unfreeze
+from skreplica.correction._working_fit import WorkingFit
+from skreplica.exceptions import ReplicaWarning
 from skreplica.inputs._doubts import warn
-from skreplica.inputs._study import repeated_rows
+from skreplica.inputs._features import listing
+from skreplica.inputs._rows import check_offset, repeated_rows
+
+_TAKE_DESIGNS = ("CoxPH", "OrdinalRegression")
+
+
+def with_design(base: Any, y: Any, rows: dict[str, Any]) -> tuple[Any, Any, dict[str, Any], bool]:
+    """Return a base, its y and arguments that honour `rows`, and whether they fall short."""
+    design = {
+        name: value for name, value in rows.items() if name not in ("sample_weight", "clusters")
+    }
+    if not (design := {name: value for name, value in design.items() if value is not None}):
+        return base, y, {}, False
+    if kind_of(base) == "CoxPHSurvivalAnalysis":
+        base = CoxPH(base.alpha, base.ties)
+    if kind_of(base) in _TAKE_DESIGNS or isinstance(base, FrozenEstimator):
+        return base, y, design, False
+    if kind_of(base) in LEAST_SQUARES:
+        return base, y - check_offset(len(y), design["offset"]), {}, False
+    if getattr(base, "fit_baseline_model", False):
+        raise ValueError(
+            f"{type(base).__name__}'s own baseline hazard knows no {listing(design)}. Use "
+            "fit_baseline_model=False: the wrapper has the curves."
+        )
+    if str(kind_of(base)).endswith("CV"):
+        warn(
+            f"{type(base).__name__} takes no offset, so it chose its penalty without one. The "
+            "coefficients, raw and corrected, allow for the offset."
+        )
+    return base, y, {}, True
+
+
+def adopt_optimum(base: Any, working: WorkingFit) -> None:
+    """Give a base that could not take the design the optimum of its objective under it."""
+    point, columns = working.actual.point, working.columns
+    coef = columns.in_user_units(point.coef)
+    base.coef_ = coef.reshape(base.coef_.shape) / log_odds_factor(base)
+    if hasattr(base, "offset_"):  # Coxnet centres its risk scores.
+        base.offset_ = columns.centre @ base.coef_
+    else:
+        level = (point.nuisance - coef @ columns.centre) / log_odds_factor(base)
+        base.intercept_ = level if np.ndim(base.intercept_) else float(level[0])
 
 
 def fit_base(
-    base: Any, X: Array, y: Any, params: dict[str, Any], routed: Any, names: Array | None
+    base: Any, X: Array, y: Any, options: dict[str, Any], is_routed: bool, names: Array | None
 ) -> Any:
-    """Fit `base` in place, with `params` or what was `routed`. A frozen base is only checked."""
-    options = params if routed is None else routed
+    """Fit `base` in place, with these `options`. A frozen base is only checked."""
     if isinstance(base, FrozenEstimator):
         _check_frozen(unfreeze(base), X, names)
         return base
@@ -40,10 +81,10 @@ def fit_base(
     with (
         np.errstate(all="ignore"),
         warnings.catch_warnings(),
-        config_context(enable_metadata_routing=routed is not None, assume_finite=True),
+        config_context(enable_metadata_routing=is_routed, assume_finite=True),
     ):
         warnings.simplefilter("ignore", LinAlgWarning)
-        warnings.simplefilter("ignore", SeparationWarning)
+        warnings.simplefilter("ignore", ReplicaWarning)
         try:
             return base.fit(table, y, **options)
         except ValueError as error:  # LinAlgError is one.

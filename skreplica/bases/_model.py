@@ -13,6 +13,7 @@ from skreplica.correction._standardise import standardise
 from skreplica.exceptions import SeparationWarning
 from skreplica.families._base import Family
 from skreplica.inputs._parameters import check_count, check_number, check_penalty
+from skreplica.inputs._study import Study
 from skreplica.solver._newton import Problem, minimise
 
 
@@ -23,16 +24,16 @@ class NewtonModel(BaseEstimator):
     max_iter: int
     tol: float
 
-    def _fit_newton(self, family: Family, X: Array, y: Any, weights: Array) -> tuple[Array, Array]:
+    def _fit_newton(self, family: Family, X: Array, y: Any, study: Study) -> tuple[Array, Array]:
         """Set `coef_` and `n_iter_`; return the mean row and the nuisance parameters there."""
         alpha = check_penalty(self.alpha, X.shape[1])
         max_iter, tol = (
             check_count("max_iter", self.max_iter),
             check_number("tol", self.tol, above=0),
         )
-        matrix, columns, centre, scale = standardise(X, weights)
-        l2 = (alpha / scale**2)[columns]
-        problem = Problem(family, matrix, y, weights, l2, np.zeros_like(l2))
+        matrix, columns, centre, scale = standardise(X, study)
+        l2 = (alpha / study.weight_scale / scale**2)[columns]
+        problem = Problem(family, matrix, y, study.population, l2, np.zeros_like(l2))
         optimum = minimise(problem, max_iter=max_iter, tol=tol)
         self.coef_ = np.zeros(X.shape[1])
         self.coef_[columns] = optimum.point.coef / scale[columns]

@@ -15,6 +15,10 @@ from skreplica.bases._ordinal import OrdinalRegression
 from skreplica.correction._sample import Objective
 from skreplica.inputs._parameters import check_penalty
 
+LEAST_SQUARES = (
+    "Ridge", "RidgeCV", "LinearRegression", "Lasso", "LassoCV", "ElasticNet", "ElasticNetCV",
+)  # fmt: skip
+
 
 def unfreeze(base: Any) -> Any:
     """Return the estimator inside a FrozenEstimator, or `base` itself."""

@@ -12,7 +12,7 @@ from skreplica.families._ordinal import Ordinal
 from skreplica.inputs._doubts import check_alignment
 from skreplica.inputs._features import check_features
 from skreplica.inputs._parameters import check_choice
-from skreplica.inputs._study import check_weights, drop_unweighted
+from skreplica.inputs._rows import check_study
 from skreplica.inputs._targets import check_ordinal, encode_classes
 
 
@@ -62,7 +62,14 @@ class OrdinalRegression(OrdinalPredictions, NewtonModel):
         self.max_iter = max_iter
         self.tol = tol
 
-    def fit(self, X: ArrayLike, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+    ) -> Self:
         """Fit the model.
 
         Parameters
@@ -71,25 +78,27 @@ class OrdinalRegression(OrdinalPredictions, NewtonModel):
         y : array-like of shape (n_samples,)
             Whole numbers, or an ordered categorical.
         sample_weight : array-like of shape (n_samples,), default=None
-            How many times each row counts.
+            What multiplies each row's loss.
+        offset : array-like of shape (n_samples,), default=None
+            Added to the linear predictor.
 
         Returns
         -------
         self
         """
         link = check_choice("link", self.link, LINKS)
-        check_alignment(X=X, y=y, sample_weight=sample_weight)
+        rows = {"sample_weight": sample_weight, "offset": offset}
+        check_alignment(X=X, y=y, **rows)
         features = check_features(self, X)
         codes, levels = check_ordinal(y, len(features))
-        weights, features, codes = drop_unweighted(
-            check_weights(sample_weight, len(codes)), features, codes
-        )
-        present, codes = encode_classes(codes)
-        centre, nuisance = self._fit_newton(Ordinal(link, len(present)), features, codes, weights)
+        study, used = check_study(codes, rows)
+        present, codes = encode_classes(codes[used])
+        family = Ordinal(link, len(present)).with_offset(study.offset)
+        centre, nuisance = self._fit_newton(family, features[used], codes, study)
         self.classes_, self._link = levels[present], link
         self.thresholds_ = nuisance + centre @ self.coef_
         return self
 
-    def _log_probabilities(self, X: Array) -> Array:
+    def _log_probabilities(self, X: Array, eta: Array) -> Array:
         family = Ordinal(self._link, len(self.classes_))
-        return family.log_probabilities(X @ self.coef_, self.thresholds_, 0.0)
+        return family.log_probabilities(eta, self.thresholds_, 0.0)

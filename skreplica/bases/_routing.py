@@ -5,7 +5,12 @@ from typing import Any
 
 from sklearn import get_config
 from sklearn.exceptions import UnsetMetadataPassedError
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.metadata_routing import (
+    MetadataRouter,
+    MethodMapping,
+    get_routing_for_object,
+    process_routing,
+)
 
 
 def _weight_request(base: Any, method: str) -> bool | str | None:
@@ -16,16 +21,37 @@ def _weight_request(base: Any, method: str) -> bool | str | None:
     return getattr(routing, method).requests.get("sample_weight")
 
 
+def _without_design(base: Any) -> Any:
+    """Return the base's routing, less the arguments that the wrapper hands on itself."""
+    routing = get_routing_for_object(base)
+    if not isinstance(routing, MetadataRouter):
+        for name in routing.fit.requests.keys() & {"offset", "strata", "entry"}:
+            routing.fit.add_request(param=name, alias=False)
+    return routing
+
+
 def build_router(wrapper: Any, own: Any, base: Any) -> MetadataRouter:
     """Combine the wrapper's `own` requests with those of the base, which fill in for unset ones."""
     own = copy.deepcopy(own)
+    # A model that is fitted with an offset or strata is scored, and predicts, with them.
+    for name in ("offset", "exposure", "strata", "entry"):
+        for method in (
+            "score",
+            "predict",
+            "predict_proba",
+            "predict_log_proba",
+            "decision_function",
+        ):
+            if getattr(own, method).requests.get(name, False) is None:
+                getattr(own, method).add_request(param=name, alias=own.fit.requests.get(name))
     for method in ("fit", "score"):
         requests = getattr(own, method)
         if requests.requests.get("sample_weight", False) is None:
             requests.add_request(param="sample_weight", alias=_weight_request(base, method))
     router = MetadataRouter(owner=type(wrapper).__name__).add_self_request(own)
     return router.add(
-        estimator=base, method_mapping=MethodMapping().add(caller="fit", callee="fit")
+        estimator=_without_design(base),
+        method_mapping=MethodMapping().add(caller="fit", callee="fit"),
     )
 
 

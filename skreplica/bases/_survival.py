@@ -1,28 +1,30 @@
 """Predictions from a proportional hazards model, in scikit-survival's types."""
 
+from collections.abc import Callable
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.pipeline import Pipeline
 
 from skreplica._arrays import Array
+from skreplica.families._concordance import concordance
 from skreplica.families._log_linear import capped_exp
 from skreplica.families._quadrature import normal_rule
+from skreplica.families._risk_sets import RiskSets
 from skreplica.inputs._doubts import check_alignment
 from skreplica.inputs._features import check_new_features
+from skreplica.inputs._rows import (
+    check_entry,
+    check_groups,
+    check_numbers,
+    check_offset,
+    check_weights,
+    known_strata,
+    number_groups,
+)
 from skreplica.inputs._targets import check_survival
-
-if TYPE_CHECKING:
-    from sksurv.functions import StepFunction
-
-
-def concordance(y: Array, risk: Array) -> float:
-    """Return Harrell's concordance index."""
-    from sksurv.metrics import concordance_index_censored
-
-    return float(concordance_index_censored(y["event"], y["time"], risk)[0])
 
 
 def _lend_to_pipelines(name: str) -> None:
@@ -42,6 +44,19 @@ _lend_to_pipelines("predict_survival_function")
 _lend_to_pipelines("predict_cumulative_hazard_function")
 
 
+def _averaged(hazard: Array, sd: float) -> Array:
+    """Return the cumulative hazard of survival averaged over a normal error in the risk score."""
+    if sd == 0:
+        return hazard
+    nodes, weights = normal_rule(sd, 0.45)
+    factors = capped_exp(sd * nodes)
+    # Relative to the first node, the lowest hazard, the sum cannot underflow.
+    rest = sum(
+        w * np.expm1(hazard * (factors[0] - f)) for w, f in zip(weights, factors, strict=True)
+    )
+    return hazard * factors[0] - np.log1p(np.maximum(rest, weights[0] - 1))
+
+
 class SurvivalPredictions:
     """Mixin for an estimator with `coef_`, `unique_times_` and a baseline hazard.
 
@@ -51,24 +66,58 @@ class SurvivalPredictions:
 
     coef_: Array
     unique_times_: Array
-    _log_hazard: Array  #: The log cumulative hazard at `unique_times_`.
-    _reference_risk: float  #: The risk score of the row that it belongs to.
+    _log_hazard: Array  #: The log cumulative hazard at `unique_times_`, or at `_slots`.
+    #: With strata: the stratum and the position in `unique_times_` of each jump, as one number.
+    _slots: Array
+    _reference_risk: float  #: The risk score of the row that the hazard belongs to.
     _risk_sd: float  #: Curves are averaged over an error of this size in the risk score.
 
-    def predict(self, X: ArrayLike) -> Array:
+    def _keep_hazard(
+        self, y: RiskSets, nuisance: Array, X: Array, offset: float, sd: float
+    ) -> None:
+        """Store the baseline hazard of a fit to the rows X, centred as it was, with this offset."""
+        study, risk = y.study, X @ self.coef_.ravel()
+        self.unique_times_, log_hazard = np.unique(y.time), y.log_cumulative_hazard(nuisance)
+        self._reference_risk, self._risk_sd = np.average(risk, weights=study.counts) + offset, sd
+        for name in ("strata_", "_slots"):
+            vars(self).pop(name, None)
+        if study.strata_labels is None:
+            seen = np.searchsorted(y.slot_time, self.unique_times_, "right")
+            self._log_hazard = np.append(-np.inf, log_hazard)[seen]
+            return
+        if study.strata is not None:
+            means = np.bincount(study.strata, study.counts * study.level_leverage * risk)
+            log_hazard -= (means + offset - self._reference_risk)[y.slot_stratum]
+        self.strata_, self._log_hazard = study.strata_labels, log_hazard
+        times = np.searchsorted(self.unique_times_, y.slot_time)
+        self._slots = y.slot_stratum * len(self.unique_times_) + times
+
+    def predict(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Array:
         """Predict risk scores, ``X @ coef_``: a higher score means an earlier event.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
+        offset : array-like of shape (n_samples,), default=None
+            Added to the linear predictor.
 
         Returns
         -------
         ndarray of shape (n_samples,)
         """
-        return check_new_features(self, X) @ self.coef_.ravel()
+        features = check_new_features(self, X)
+        return features @ self.coef_.ravel() + check_offset(features.shape[0], offset)
 
-    def score(self, X: ArrayLike, y: Any) -> float:
+    def score(
+        self,
+        X: ArrayLike,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        *,
+        strata: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> float:
         """Return Harrell's concordance index of the risk scores.
 
         Parameters
@@ -76,16 +125,35 @@ class SurvivalPredictions:
         X : array-like of shape (n_samples, n_features)
         y : structured array of shape (n_samples,)
             The event indicators and times.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Each pair counts as the product of its weights.
+        strata : array-like of shape (n_samples,), default=None
+            Compare only rows of the same stratum.
+        entry : array-like of shape (n_samples,), default=None
+            Compare each event only with rows that had entered by then.
+        offset : array-like of shape (n_samples,), default=None
+            Added to the linear predictor.
 
         Returns
         -------
         float
         """
-        check_alignment(X=X, y=y)
-        risk = self.predict(X)
-        return concordance(check_survival(y, len(risk)), risk)
+        check_alignment(X=X, y=y, strata=strata, entry=entry, offset=offset)
+        risk = self.predict(X, offset=offset)
+        y = check_survival(y, len(risk))
+        codes = None if strata is None else number_groups(check_groups(strata, len(y), "strata"))[0]
+        starts = None if entry is None else check_entry(entry, y)
+        return concordance(y, risk, check_weights(sample_weight, len(y)), codes, starts)
 
-    def predict_cumulative_hazard_function(self, X: ArrayLike, return_array: bool = False) -> Array:
+    def predict_cumulative_hazard_function(
+        self,
+        X: ArrayLike,
+        return_array: bool = False,
+        *,
+        strata: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> Array:
         """Predict each row's cumulative hazard, which is minus the log of its survival curve.
 
         Parameters
@@ -93,6 +161,12 @@ class SurvivalPredictions:
         X : array-like of shape (n_samples, n_features)
         return_array : bool, default=False
             Whether to return the values at `unique_times_` instead of functions.
+        strata : array-like of shape (n_samples,), default=None
+            Each row's stratum; required if `fit` had strata.
+        entry : array-like of shape (n_samples,), default=None
+            Start each curve at this time, given that the row is event-free until then.
+        offset : array-like of shape (n_samples,), default=None
+            Added to the linear predictor.
 
         Returns
         -------
@@ -100,11 +174,27 @@ class SurvivalPredictions:
             Of `sksurv.functions.StepFunction` and shape (n_samples,), or of floats and shape
             (n_samples, n_unique_times).
         """
-        return self._curves(
-            self._cumulative_hazard(self.predict(X), self._risk_sd), 0, return_array
-        )
+        check_alignment(X=X, strata=strata, entry=entry, offset=offset)
+        risk = self.predict(X, offset=offset) - self._reference_risk
+        log_hazard, index = self._baselines(strata, len(risk))
+        hazard = capped_exp(risk[:, None] + log_hazard)
+        if entry is not None:
+            seen = np.searchsorted(
+                self.unique_times_, check_numbers(entry, len(risk), "entry"), "right"
+            )
+            before = hazard[np.arange(len(risk)), index[seen - 1]] * (seen > 0)
+            hazard = np.maximum(hazard - before[:, None], 0)
+        return self._curves(_averaged(hazard, self._risk_sd)[:, index], 0, return_array)
 
-    def predict_survival_function(self, X: ArrayLike, return_array: bool = False) -> Array:
+    def predict_survival_function(
+        self,
+        X: ArrayLike,
+        return_array: bool = False,
+        *,
+        strata: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> Array:
         """Predict each row's probability of surviving past each time.
 
         Parameters
@@ -112,6 +202,12 @@ class SurvivalPredictions:
         X : array-like of shape (n_samples, n_features)
         return_array : bool, default=False
             Whether to return the values at `unique_times_` instead of functions.
+        strata : array-like of shape (n_samples,), default=None
+            Each row's stratum; required if `fit` had strata.
+        entry : array-like of shape (n_samples,), default=None
+            Start each curve at this time, given that the row is event-free until then.
+        offset : array-like of shape (n_samples,), default=None
+            Added to the linear predictor.
 
         Returns
         -------
@@ -119,32 +215,57 @@ class SurvivalPredictions:
             Of `sksurv.functions.StepFunction` and shape (n_samples,), or of floats and shape
             (n_samples, n_unique_times).
         """
-        hazard = self.predict_cumulative_hazard_function(X, return_array=True)
+        hazard = self.predict_cumulative_hazard_function(
+            X, True, strata=strata, entry=entry, offset=offset
+        )
         return self._curves(np.exp(-hazard), 1, return_array)
 
     @property
-    def cum_baseline_hazard_(self) -> "StepFunction":
-        """The cumulative hazard of a row of zeros."""
-        return self._curves(self._cumulative_hazard(np.zeros(1), 0.0), 0, False)[0]
+    def cum_baseline_hazard_(self) -> Any:
+        """The cumulative hazard of a row of zeros; with strata, a dict that has one for each."""
+        return self._baseline_curves(lambda hazard: hazard, 0)
 
     @property
-    def baseline_survival_(self) -> "StepFunction":
-        """The survival curve of a row of zeros."""
-        return self._curves(np.exp(-self._cumulative_hazard(np.zeros(1), 0.0)), 1, False)[0]
+    def baseline_survival_(self) -> Any:
+        """The survival curve of a row of zeros; with strata, a dict that has one for each."""
+        return self._baseline_curves(lambda hazard: np.exp(-hazard), 1)
 
-    def _cumulative_hazard(self, risk: Array, sd: float) -> Array:
-        distinct, index = np.unique(self._log_hazard, return_inverse=True)
-        hazard = capped_exp((risk - self._reference_risk)[:, None] + distinct)
-        if sd > 0:
-            nodes, weights = normal_rule(sd, 0.45)
-            factors = capped_exp(sd * nodes)
-            # Relative to the first node, the lowest hazard, the sum cannot underflow.
-            rest = sum(
-                w * np.expm1(hazard * (factors[0] - f))
-                for w, f in zip(weights, factors, strict=True)
+    def _baseline_curves(self, transform: Callable[[Array], Array], start: float) -> Any:
+        from skreplica.bases._curve import Curve
+
+        times, values = (
+            self.unique_times_,
+            transform(capped_exp(self._log_hazard - self._reference_risk)),
+        )
+        if not hasattr(self, "strata_"):
+            return Curve(times, values, start)
+        edges, curves = (
+            np.searchsorted(self._slots, len(times) * np.arange(len(self.strata_) + 1)),
+            {},
+        )
+        for label, low, high in zip(self.strata_, edges, edges[1:], strict=False):
+            jumps = self._slots[low:high] % len(times)
+            knots = np.union1d(jumps, [0, len(times) - 1])
+            steps = np.append(start, values[low:high])[np.searchsorted(jumps, knots, "right")]
+            curves[label] = Curve(times[knots], steps, start)
+        return curves
+
+    def _baselines(self, strata: Any, n_rows: int) -> tuple[Array, Array]:
+        """Return log cumulative hazards, for all rows or each, and the column for each time."""
+        if (strata is None) == hasattr(self, "strata_"):
+            raise ValueError(
+                "This model has a baseline hazard for each stratum, so its curves need strata=."
+                if strata is None
+                else "This model was fitted without strata, so its curves take none."
             )
-            hazard = hazard * factors[0] - np.log1p(np.maximum(rest, weights[0] - 1))
-        return hazard[:, index]
+        if strata is None:
+            return np.unique(self._log_hazard, return_inverse=True)
+        index = np.arange(len(self.unique_times_))
+        first = known_strata(strata, self.strata_, n_rows)[:, None] * len(index)
+        last = np.searchsorted(self._slots, first + index, "right") - 1
+        return np.where(
+            (last >= 0) & (self._slots[last] >= first), self._log_hazard[last], -np.inf
+        ), index
 
     def _curves(self, values: Array, start: float, return_array: Any) -> Array:
         is_coxnet = self.coef_.ndim == 2

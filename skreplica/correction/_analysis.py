@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from skreplica._arrays import Array
-from skreplica.correction._cavity import Cavity, find_cavity
+from skreplica.correction._cavity import Cavity, find_cavity, without_mates
 from skreplica.correction._columns import Columns
 from skreplica.correction._concentration import LocalCurvature, local_curvature
 from skreplica.correction._inflation import Truth, find_truth
+from skreplica.correction._sandwich import Sandwich, design_effect, sandwich
 from skreplica.correction._signal import (
     RandomEffects,
     Signal,
@@ -30,6 +31,8 @@ class Analysis(NamedTuple):
     response: Array  #: The pseudo-response, centred if there is an intercept.
     effects: RandomEffects
     least_squares: Array | None  #: Of the response on the independent columns, if they are tall.
+    sandwich: Sandwich | None  #: Its robust covariance, if that is wanted.
+    design_effect: float  #: The factor by which clusters raise the coefficients' variance.
     signal: Signal
     #: With no intercept, the coefficients of independent columns that make one anyway.
     constant: Array | None
@@ -56,25 +59,50 @@ def analyse(working: WorkingFit) -> Analysis:
     overstated = (1 - np.sqrt(np.minimum(local.over_mean, 1))) * local.is_separated
     runaway = design.own_parts(overstated * fit.point.coef)
 
-    effects = fit_random_effects(design, response - runaway)
+    least_squares, robust, effect, excess = None, None, 1.0, 0.0
     if independent.is_tall:
         least_squares = independent.least_squares(response)
         fitted, excess = (
             independent.X @ least_squares,
             study.mean(runaway * (2 * response - runaway)),
         )
-        variances = least_squares_variances(independent, response, fitted)
+        if study.is_robust:
+            robust = sandwich(columns, fit, cavity, response - fitted)
+            noise = least_squares_variances(independent, response, fitted)[1]
+            effect = design_effect(columns, fit, robust, noise)
+    effects = fit_random_effects(design, response - runaway, effect)
+    together, alone = without_mates(fit, cavity)
+    if independent.is_tall:
+        variances = least_squares_variances(independent, response, fitted, effect)
     else:
-        least_squares, fitted, excess = None, design.X @ effects.coef, 0.0
-        variances = wide_variances(effects, cavity, study.counts, fit.is_sparse)
-    signal = measure_overlap(cavity, study.counts, *variances)
+        fitted, variances = (
+            design.X @ effects.coef,
+            wide_variances(effects, together, study, fit.is_sparse),
+        )
+    signal = measure_overlap(together, alone, study, *variances)
 
     constant = None if design.centred else independent.constant_coefficients()
     family = fit.problem.family.with_intercept(design.centred or constant is not None)
     truth = find_truth(
-        family, fit, cavity, signal, 0 if family.fit_intercept else study.mean(fitted)
+        family,
+        fit,
+        alone,
+        signal,
+        effect,
+        0 if family.fit_intercept else study.population_mean(fitted),
     )
     signal_sd = float(np.sqrt(max(signal.signal - excess, 0)) / truth.inflation)
     return Analysis(
-        working, cavity, local, response, effects, least_squares, signal, constant, truth, signal_sd
+        working,
+        cavity,
+        local,
+        response,
+        effects,
+        least_squares,
+        robust,
+        effect,
+        signal,
+        constant,
+        truth,
+        signal_sd,
     )

@@ -62,13 +62,13 @@ class Columns:
 
 def prepare_columns(sample: Sample, objective: Objective) -> Columns:
     """Standardise the columns, and find those that depend on others or rest on few rows."""
-    counts, centred = sample.study.counts, sample.family.fit_intercept
-    matrix, varying, centre, scale = standardise(sample.X, counts, centred=centred)
-    design, row_labels = Design.of(matrix, counts, centred), label_rows(matrix)
+    study, centred = sample.study, sample.family.fit_intercept
+    matrix, varying, centre, scale = standardise(sample.X, study, centred=centred)
+    design, row_labels = Design.of(matrix, study, centred), label_rows(matrix)
     if len(design.spectrum) > design.dimension + 1e-9:
         raise ValueError(
             f"sample_weight counts rows, and adds up to {design.n:g}: too few for {design.p} "
-            "columns. Rescale the weights so that their mean is 1."
+            "columns. Rescale the weights, or use weight_type='sampling'."
         )
     kept, merge = find_dependence(design, row_labels.max() + 1)
     has_l2, has_l1 = (np.broadcast_to(size, scale.shape)[varying] > 0 for size in objective[:2])
@@ -77,7 +77,7 @@ def prepare_columns(sample: Sample, objective: Objective) -> Columns:
     if not stays.all():
         del design
         matrix = matrix.compress(stays, axis=1)
-        design = Design.of(matrix, counts, centred)
+        design = Design.of(matrix, study, centred)
     aliases = np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
     if merge is not None:
         terms = merge[:, np.flatnonzero(~stays)].tocoo()

@@ -41,6 +41,8 @@ def find_dependence(design: Design, n_distinct_rows: int) -> Dependence:
     if design.p < design.dimension or rank <= TALL_RATIO * (n_distinct_rows - 1):
         return Dependence(*_first_basis(factor))
     kept, merge = _copies(factor)
+    if design.study.clusters is not None:  # Columns that clusters share have no higher rank.
+        rank = min(rank, int(design.study.n_units) - 1)
     if rank >= 8:
         for offset in (0, rank // 4):  # Shifted windows catch a set that straddles an edge.
             edges = np.arange(offset or rank // 2, len(kept), rank // 2)

@@ -46,28 +46,32 @@ class _Trial(NamedTuple):
     terms: Terms
 
 
-def find_truth(family: Family, fit: Fit, cavity: Cavity, signal: Signal, level: float) -> Truth:
+def find_truth(
+    family: Family, fit: Fit, cavity: Cavity, signal: Signal, design_effect: float, level: float
+) -> Truth:
     """Estimate the inflation; `level` is the known mean of the inflated true predictor."""
-    y, counts = fit.problem.y, fit.study.counts
+    y, counts = fit.problem.y, fit.study.population
     if family.is_least_squares:  # The response is the outcome itself, so its mean is the intercept.
         return Truth(
             1.0, family.start(y, counts), np.zeros(1), np.inf, fit.point.eta, fit.point.terms
         )
     if family.has_dispersion:
         return _closed_form(family, fit, cavity, signal, level)
-    return _search(family, y, counts, cavity, signal, level)
+    # Unequal weights and clusters make the likelihood worth less than it claims.
+    trust = 1 / (max(design_effect, 1) * np.average(fit.study.sampling, weights=counts))
+    return _search(family, fit, cavity, signal, trust, level)
 
 
 def _search(
-    family: Family, y: Any, counts: Array, cavity: Cavity, signal: Signal, level: float
+    family: Family, fit: Fit, cavity: Cavity, signal: Signal, trust: float, level: float
 ) -> Truth:
     """Minimise the objective above.
 
     Each trial integrates over every row, so the search interpolates the smooth parts of the
     objective instead of treating it as a black box. It takes three or four trials.
     """
+    y, study, counts = fit.problem.y, fit.study, fit.study.population
     mean, sd = signal.slope * centre(cavity.predictor, counts) + level, signal.unexplained**0.5
-
     start = family.start(y, counts)
 
     def evaluate(at: float, guess: Array) -> _Trial:
@@ -76,11 +80,13 @@ def _search(
             lambda rows: marginal_terms(family, rows, here, spread), y, counts, guess, tol=5e-4
         )
         weighted = counts * terms.score
-        energy, information = weighted @ terms.score, counts @ terms.curvature
+        energy = weighted @ terms.score
+        information = (study.free_counts * study.sampling) @ family.net_curvature(y, terms)
         # information / energy is 1 in theory. It makes the inflation exactly 1 as p / n goes
         # to 0, even when the model is wrong.
-        d = max(weighted @ cavity.score, 1e-6 * energy) * information / max(energy, 1e-200)
-        slope = weighted @ here + spread**2 * (energy - information)
+        overlap = max((study.counts * terms.score) @ cavity.score, 1e-6 * energy)
+        d = signal.cluster_gain * overlap * information / max(energy, 1e-200)
+        slope = trust * (weighted @ here + spread**2 * (energy - information))
         mismatch = np.log(max(d, 1e-200) / cavity.g) - at
         return _Trial(at, mismatch, slope, nuisance, terms)
 
@@ -121,13 +127,33 @@ def _closed_form(family: Family, fit: Fit, cavity: Cavity, signal: Signal, level
     rows = family.rows(y, point.nuisance)
     d = (counts * weights) @ family.score_overlap(rows, cavity.predictor, cavity.tau * weights)
     inflation = float(d / cavity.g) if cavity.F > 1e-18 * d else 1.0
-    mean, sd = signal.slope * centre(cavity.predictor, counts) + level, signal.unexplained**0.5
+    if fit.study.weight_type == "sampling":
+        inflation *= _calibration(family, fit, cavity, signal.slope / inflation)
+    mean = signal.slope * centre(cavity.predictor, fit.study.population) + level
+    sd = signal.unexplained**0.5
     nuisance, nearby = (
-        family.true_nuisance(y, counts, mean / alpha, sd / alpha)
+        family.true_nuisance(y, fit.study.population, mean / alpha, sd / alpha)
         for alpha in (inflation, inflation * np.exp(1e-3))
     )
     drift = (nearby - nuisance) / 1e-3
     return Truth(inflation, nuisance, drift, _EQUATION_SD**-2, point.eta, point.terms)
+
+
+def _calibration(family: Family, fit: Fit, cavity: Cavity, slope: float) -> float:
+    """Return the factor by which the outcome's regression on the cavity corrects the inflation.
+
+    The closed form changes an outcome but not its weight, so it errs if weights follow outcomes.
+    """
+    study, y = fit.study, fit.problem.y
+    eta = slope * centre(cavity.predictor, study.population)
+    terms = family.profile(y, study.population, eta, fit.point.nuisance)[1]
+    eta = centre(eta, study.population * terms.curvature)
+    information, pull = (
+        study.population @ (terms.curvature * eta**2),
+        study.sampling * terms.score * eta,
+    )
+    noise = np.sum(study.unit_sums(pull).sum(axis=1) ** 2) / min(_EQUATION_SD, cavity.tau / 5) ** 2
+    return float(np.exp(-information * (study.counts @ pull) / (information**2 + noise + 1e-300)))
 
 
 def _derivatives(trials: list[_Trial], signal: float, sd: float) -> tuple[float, float, Array]:

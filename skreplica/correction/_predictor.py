@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skreplica._arrays import Array, blocks
+from skreplica._arrays import Array
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._cavity import Cavity
 from skreplica.correction._design import Design
@@ -22,6 +22,13 @@ class Predictor(NamedTuple):
     def deflated(self, analysis: Analysis) -> "Predictor":
         """Go from the scale of the fit to that of the truth."""
         alpha, nuisance = analysis.truth.inflation, analysis.truth.nuisance
+        design, family = analysis.columns.design, analysis.fit.problem.family
+        if design.centred and design.study.weight_type == "sampling":
+            # The truth's level is that of the population's mean row, which is not the sample's.
+            # Held out, the rows do not bias that mean through weights that depend on the outcome.
+            nuisance = family.shifted(
+                nuisance, -design.study.population_mean(self.held_out()) / alpha
+            )
         return Predictor(
             self.coef / alpha, lambda: self.held_out() / alpha, nuisance, self.error_sd / alpha
         )
@@ -33,20 +40,14 @@ class Predictor(NamedTuple):
             return self._replace(nuisance=self.nuisance + shift)
         if analysis.constant is None:
             return self
-        shift += self.nuisance[0] - analysis.fit.study.mean(design.X @ self.coef)
+        shift += self.nuisance[0] - design.study.population_mean(design.X @ self.coef)
         coef = self.coef + shift * analysis.columns.widen(analysis.constant)
         return Predictor(coef, lambda: self.held_out() + shift, np.zeros(1), self.error_sd)
 
 
 def from_ridge(design: Design, response: Array, coef: Array, penalty: float) -> Predictor:
     """Wrap a ridge regression of the pseudo-response, or least squares if `penalty` is 0."""
-
-    def held_out() -> Array:
-        shares, residual = design.residual_shares(penalty), response - design.X @ coef
-        # A row that alone determines a coefficient leaves nothing to predict it from.
-        return response - np.divide(residual, shares, out=response.copy(), where=shares > 0)
-
-    return Predictor(coef, held_out)
+    return Predictor(coef, lambda: design.held_out(response, coef, penalty))
 
 
 def from_scores(
@@ -55,8 +56,11 @@ def from_scores(
     """Wrap coefficients to which each row x contributed ``response(x) * score / g``."""
 
     def held_out() -> Array:
-        parts = (design.X[part] for part in blocks(*design.X.shape))
-        own = np.concatenate([np.einsum("ij,ij->i", rows, response(rows)) for rows in parts])
-        return design.X @ coef - own * cavity.score / cavity.g
+        own, study = np.empty(len(design.X)), design.study
+        pull = cavity.score * (1 if study.clusters is None else study.counts) / cavity.g
+        for rows in study.cluster_blocks(design.p):
+            X = design.X[rows.ravel()].reshape(*rows.shape, -1)
+            own[rows] = np.einsum("cij,cj->ci", X, response(np.einsum("ci,cij->cj", pull[rows], X)))
+        return design.X @ coef - own
 
     return Predictor(coef, held_out)

@@ -25,3 +25,7 @@ class Objective(NamedTuple):
     l1: float | Array = 0.0
     #: liblinear treats the intercept as the coefficient of a constant column of this value.
     intercept_column: float | None = None
+
+    def over(self, scale: float) -> "Objective":
+        """Return the penalty that goes with the loss divided by `scale`."""
+        return self._replace(l2=self.l2 / scale, l1=self.l1 / scale)

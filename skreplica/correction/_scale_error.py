@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from skreplica.correction._analysis import Analysis
+from skreplica.correction._sandwich import model_covariance
 from skreplica.correction._signal import centre
 from skreplica.correction._uncertainty import Uncertainty, noise_root
 
@@ -32,7 +33,10 @@ def with_scale_error(noise: Uncertainty, analysis: Analysis) -> Uncertainty:
         # Knowing the signal's direction, one could estimate its size with the classical variance.
         # Not knowing it costs 1 / (1 - zeta), and near separation the inflation's own error.
         needed = _classical_variance(analysis, signal_variance) / (1 - zeta)
-        if family.has_dispersion:
+        if design.study.is_robust:  # The design costs as much here as in the noise.
+            root, model = model_covariance(analysis.columns, analysis.fit, signal.noise)
+            needed *= present * signal.signal / (model * np.sum((root @ direction) ** 2) + 1e-300)
+        if family.has_dispersion or design.study.weight_type == "sampling":
             needed *= analysis.cavity.F / analysis.cavity.g
         shortfall = min(needed - present + zeta**2 / truth.sharpness, 1 / truth.sharpness)
         # The intercept follows the estimated signal variance, whose error has a chi-square part.
@@ -49,8 +53,8 @@ def with_scale_error(noise: Uncertainty, analysis: Analysis) -> Uncertainty:
 def _classical_variance(analysis: Analysis, signal_variance: float) -> float:
     """Return the variance of the slope on a predictor like the true one, were it known."""
     study, point, mean = analysis.fit.study, analysis.fit.point, analysis.truth.posterior_mean
-    shape, problem = study.centre(mean), replace(analysis.fit.problem, weights=study.counts)
+    shape, problem = study.centre(mean), replace(analysis.fit.problem, weights=study.population)
     eta = shape * np.sqrt(signal_variance / (study.mean(shape**2) + 1e-300))
-    found = problem.family.profile(problem.y, study.counts, eta + mean - shape, point.nuisance)
+    found = problem.family.profile(problem.y, problem.weights, eta + mean - shape, point.nuisance)
     point = point._replace(nuisance=found[0], terms=found[1])
     return 1 / max(problem.information(point, eta[:, None])[0, 0], 1e-300)

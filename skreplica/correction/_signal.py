@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 from skreplica._arrays import Array
 from skreplica.correction._cavity import Cavity
 from skreplica.correction._design import TALL_RATIO, Design
+from skreplica.inputs._study import Study
 
 _LOG_SIGNAL_TO_NOISE = np.linspace(-16, 28, 45)
 
@@ -31,6 +32,7 @@ class Signal(NamedTuple):
     noise: float  #: s2, the variance of the pseudo-response about it.
     cavity_variance: float  #: V
     overlap: float  #: m, the covariance of the cavity with the true predictor.
+    cluster_gain: float = 1.0  #: The inflation, over that of a fit that saw one row at a time.
 
     @property
     def slope(self) -> float:
@@ -57,14 +59,18 @@ def least_signal(design: Design) -> float:
     return 0.1 * np.sqrt(2 * len(design.spectrum)) / design.n
 
 
-def fit_random_effects(design: Design, response: Array) -> RandomEffects:
-    """Choose a ridge penalty for `response` by restricted maximum likelihood."""
+def fit_random_effects(design: Design, response: Array, design_effect: float = 1) -> RandomEffects:
+    """Choose a ridge penalty for `response` by restricted maximum likelihood.
+
+    The noise along the columns is `design_effect` times that in the residuals.
+    """
     components, spectrum, size = design.components(response), design.spectrum, design.dimension
     coef = design.ridge(components, 0.0)
     total = design.counts @ response**2
     if total == 0 or not len(spectrum):
         return RandomEffects(np.zeros(design.p), np.inf, total / size, 0.0, 1.0, 0.0, False)
     residual = max(design.counts @ (response - design.X @ coef) ** 2, 1e-24 * total)
+    residual *= design_effect
     squares, unit = components**2, spectrum.sum() / design.n
     relative = spectrum / unit
 
@@ -84,6 +90,11 @@ def fit_random_effects(design: Design, response: Array) -> RandomEffects:
     if is_vague:  # A flat likelihood peaks at an end, and "no noise" is the harmful one.
         log_ratio = min(log_ratio, 0.0)
     ridge = unit / max(np.exp(log_ratio), least_signal(design))
+    if design.study.clusters is not None and design.p > TALL_RATIO * design.n:
+        # With no residuals to tell them apart, REML takes the clusters' noise for signal.
+        ridges = ridge * 3.0 ** np.arange(6)
+        held = [design.held_out(response, design.ridge(components, k), k) for k in ridges]
+        ridge = ridges[design.study.mean((response - held) ** 2).argmin()]
     kept = ridge / (spectrum + ridge)
     noise = (squares @ kept + residual) / size
     coef = design.ridge(components, ridge)
@@ -101,29 +112,32 @@ def fit_random_effects(design: Design, response: Array) -> RandomEffects:
     return RandomEffects(coef, ridge, noise, signal, shares, max(1 / typical - 1, 1e-300), is_vague)
 
 
-def least_squares_variances(design: Design, response: Array, fitted: Array) -> tuple[float, float]:
+def least_squares_variances(
+    design: Design, response: Array, fitted: Array, design_effect: float = 1
+) -> tuple[float, float]:
     """Return unbiased signal and noise variances from the least squares fit."""
     noise = design.counts @ (response - fitted) ** 2 / (design.dimension - design.p)
-    explained = design.counts @ centre(fitted, design.counts) ** 2
-    return max((explained - design.p * noise) / design.n, 0.0), noise
+    explained = design.counts @ design.study.centre(fitted) ** 2
+    return max((explained - design.p * noise * design_effect) / design.n, 0.0), noise
 
 
-def _cavity_moments(cavity: Cavity, counts: Array) -> tuple[float, float]:
-    predictor = centre(cavity.predictor, counts)
-    variance = counts @ predictor**2 / counts.sum()
-    # By Stein's lemma the mean of cavity * score is g (m - V) / n.
-    overlap = variance + (counts * predictor) @ cavity.score / cavity.g
-    return float(variance), float(max(overlap, 0.0))
+def _cavity_moments(cavity: Cavity, study: Study) -> tuple[float, float]:
+    predictor = study.centre(cavity.predictor)
+    variance = study.mean(predictor**2)
+    # By Stein's lemma the mean of cavity * score is g (m - V) / n, in the weighted population.
+    weighted = study.population @ centre(predictor, study.population) ** 2 / study.n
+    excess = (study.counts * predictor) @ cavity.score / cavity.g
+    return float(variance), float(max(variance + excess * variance / (weighted or 1), 0.0))
 
 
 def wide_variances(
-    effects: RandomEffects, cavity: Cavity, counts: Array, is_sparse: bool
+    effects: RandomEffects, cavity: Cavity, study: Study, is_sparse: bool
 ) -> tuple[float, float]:
     """Return REML's signal and noise, with at least the signal that the cavity predicts.
 
     When p is many times n, REML cannot see a few strong effects that an L1 fit finds easily.
     """
-    variance, overlap = _cavity_moments(cavity, counts)
+    variance, overlap = _cavity_moments(cavity, study)
     total = effects.signal + effects.noise
     proven = min(overlap**2 / variance, total) if overlap > 0 else 0.0
     if proven > effects.signal or (is_sparse and effects.is_vague):
@@ -131,7 +145,16 @@ def wide_variances(
     return effects.signal, effects.noise
 
 
-def measure_overlap(cavity: Cavity, counts: Array, signal: float, noise: float) -> Signal:
+def measure_overlap(
+    cavity: Cavity, alone: Cavity, study: Study, signal: float, noise: float
+) -> Signal:
     """Add the cavity's variance and its overlap with the truth to the two variances."""
-    variance, overlap = _cavity_moments(cavity, counts)
-    return Signal(float(signal), float(noise), variance, min(overlap, (signal * variance) ** 0.5))
+    variance, overlap = _cavity_moments(cavity, study)
+    gain = 1.0
+    if alone is not cavity:
+        # Rows put back alone show the same true overlap, times their own inflation. A weak signal
+        # leaves the ratio to chance, so it is drawn towards 1.
+        other, chance = _cavity_moments(alone, study)[1], variance * cavity.F / cavity.g**2
+        gain = (overlap * other + chance) / (other**2 + chance + 1e-300) if chance else 1.0
+    overlap = min(overlap, (signal * variance) ** 0.5)
+    return Signal(float(signal), float(noise), variance, overlap, float(gain))

@@ -42,11 +42,17 @@ class WorkingFit(NamedTuple):
     sample: Sample
     columns: Columns
     fit: Fit
-    own: Fit | None  #: None if the base has no optimum.
+    actual: Fit  #: The base's own problem.
+    has_optimum: bool  #: Whether it has one.
     #: What predictions may draw on: the base, with a ridge of 1 or more if all but separated.
     steady: Fit
     trouble: Trouble | None
     separated: Array
+
+    @property
+    def raw(self) -> Fit:
+        """The base at its optimum, or the working fit if it has none."""
+        return self.actual if self.has_optimum else self.fit
 
 
 def working_ridge(shapes: Shapes) -> Array:
@@ -64,7 +70,7 @@ def base_fit(sample: Sample, columns: Columns, objective: Objective, start: Arra
     """Restate the base's objective on the standardised columns; `start` is near its optimum."""
     family, study, scale, used = sample.family, sample.study, columns.scale, columns.in_fit
     l2, l1 = objective.l2 / scale**2 / family.loss_unit, objective.l1 / scale / family.loss_unit
-    y = family.prepare(sample.y, study.counts)
+    y = family.prepare(sample.y, study)
     problem = Problem(family, columns.design.X, y, study.loss_weights, l2[used], l1[used])
     intercept = None
     if (size := objective.intercept_column) is not None:
@@ -75,13 +81,19 @@ def base_fit(sample: Sample, columns: Columns, objective: Objective, start: Arra
     return Fit(problem, study, (start * scale)[used], intercept)
 
 
-def choose_working_fit(sample: Sample, columns: Columns, base: Fit, keep_base: bool) -> WorkingFit:
-    """Solve the working problem. With `keep_base`, depart from the base only where it is unsafe."""
+def choose_working_fit(
+    sample: Sample, columns: Columns, actual: Fit, base: Fit, keep_base: bool
+) -> WorkingFit:
+    """Solve the working problem. With `keep_base`, depart from the base only where it is unsafe.
+
+    `actual` is the base as it was fitted, and `base` as it would be with weights of mean 1, so that
+    the scale of sampling weights and the unit of exposure change nothing.
+    """
     problem, design, shapes = base.problem, columns.design, columns.shapes
-    ridge = working_ridge(shapes)
+    ridge, population = working_ridge(shapes), sample.study.population
     is_wide = design.p > TALL_RATIO * design.n
-    null = problem.family.rows(problem.y, problem.family.start(problem.y, design.counts))
-    events = design.counts @ problem.family.terms(null, np.zeros(len(design.X))).curvature
+    null = problem.family.rows(problem.y, problem.family.start(problem.y, population))
+    events = population @ problem.family.terms(null, np.zeros(len(design.X))).curvature
     is_crowded = is_wide or design.p > _CROWDED * events
     is_replaced = (problem.l1 > 0) | (is_crowded and np.median(problem.l2 / ridge) < 0.25)
     l2 = np.where(is_replaced, ridge, np.minimum(problem.l2, ridge))
@@ -109,11 +121,11 @@ def choose_working_fit(sample: Sample, columns: Columns, base: Fit, keep_base: b
             "Newton's method could not reach the optimum of the base's loss. Check X and y for "
             "extreme values, or give the base a stronger penalty."
         )
-    steady = base
+    steady = actual if actual.is_sparse else base
     if trouble or (is_crowded and not problem.l1.any()):
         steady = base.with_penalty(np.maximum(problem.l2, 1), problem.l1)
-    own = None if trouble and (is_free.any() or not base.optimum.converged) else base
-    return WorkingFit(sample, columns, working, own, steady, trouble, separated)
+    has_optimum = not (trouble and (is_free.any() or not base.optimum.converged))
+    return WorkingFit(sample, columns, working, actual, has_optimum, steady, trouble, separated)
 
 
 def _find_trouble(fit: Fit, design: Design, is_crowded: bool) -> tuple[Trouble | None, Array]:

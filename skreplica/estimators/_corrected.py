@@ -14,6 +14,7 @@ from skreplica.estimators._wrapper import Wrapper
 from skreplica.inference import _held_out, _hypotheses, _tables
 from skreplica.inference._pvalues import HypothesisTest
 from skreplica.inputs._features import check_new_features, column_positions, feature_names, listing
+from skreplica.inputs._rows import check_offset
 
 
 class ReplicaCorrected(Wrapper):
@@ -29,6 +30,11 @@ class ReplicaCorrected(Wrapper):
     covariance : "auto", covariance estimator or array-like of shape (p, p), default="auto"
         The covariance A of the columns. An estimator is fitted to the standardised columns; a
         matrix is in the units of X. With either, the results are the paper's two formulas.
+    weight_type : {"auto", "counts", "sampling"}, default="auto"
+        Whether a `sample_weight` of 3 is three rows, or a survey, propensity or precision weight
+        whose scale means nothing. "auto" takes whole numbers for counts.
+    robust : bool, default=False
+        Whether to use the sandwich covariance. Clusters and sampling weights imply it.
 
     Attributes
     ----------
@@ -54,6 +60,8 @@ class ReplicaCorrected(Wrapper):
         The factor by which overfitting scales the coefficients, the penalty's shrinkage aside.
     order_parameters_ : OrderParameters
         The solution of the replica-symmetric equations.
+    weight_type_ : {"counts", "sampling", "exposure"}
+        How the weights were read.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Defined only if X has string column names.
@@ -80,9 +88,11 @@ class ReplicaCorrected(Wrapper):
         """
         check_is_fitted(self)
         coef = self.debiased_coef_.ravel()
-        return _tables.limits(self._state, coef, self.std_errors_, confidence_level)
+        return _tables.limits(coef, self.std_errors_, confidence_level, self._state["column_df"])
 
-    def predict_interval(self, X: ArrayLike, confidence_level: float = 0.95) -> Array:
+    def predict_interval(
+        self, X: ArrayLike, confidence_level: float = 0.95, *, offset: ArrayLike | None = None
+    ) -> Array:
         """Return confidence limits for each row's true probability, mean or relative hazard.
 
         They come from the debiased coefficients, whichever `correction` predicts. They are
@@ -92,6 +102,8 @@ class ReplicaCorrected(Wrapper):
         ----------
         X : array-like of shape (n_samples, n_features)
         confidence_level : float, default=0.95
+        offset : array-like of shape (n_samples,), default=None
+            Added to the linear predictor.
 
         Returns
         -------
@@ -101,9 +113,15 @@ class ReplicaCorrected(Wrapper):
             (n_samples, n_classes - 1, 2), for the probability of a class above each threshold.
         """
         features = check_new_features(self, X)
-        eta, errors = _tables.predictors(self._state, features)
+        return self._interval(features, confidence_level, check_offset(features.shape[0], offset))
+
+    def _interval(self, X: Array, confidence_level: float, offset: Array) -> Array:
+        eta, errors = _tables.predictors(self._state, X)
+        limits = _tables.limits(
+            eta + offset[:, None], errors, confidence_level, self._state["residual_df"]
+        )
         with np.errstate(over="ignore"):
-            return self._from_predictor(_tables.limits(self._state, eta, errors, confidence_level))
+            return self._from_predictor(limits)
 
     def summary(
         self,
@@ -157,7 +175,13 @@ class ReplicaCorrected(Wrapper):
         return _hypotheses.wald_test(self._state, positions)
 
     def lr_test(
-        self, X: ArrayLike, y: Any, columns: Any, *, sample_weight: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        y: Any,
+        columns: Any,
+        *,
+        sample_weight: ArrayLike | None = None,
+        **design: Any,
     ) -> HypothesisTest:
         """Test the same hypothesis by the rescaled likelihood ratio, for an unpenalised base.
 
@@ -171,6 +195,8 @@ class ReplicaCorrected(Wrapper):
             As for `wald_test`.
         sample_weight : array-like of shape (n_samples,), default=None
             The training weights.
+        **design : dict
+            The other arguments that `fit` had, such as `clusters` and `offset`.
 
         Returns
         -------
@@ -178,15 +204,22 @@ class ReplicaCorrected(Wrapper):
             With `statistic`, `df` and `pvalue`.
         """
         positions = self._testable(columns)
-        return _hypotheses.lr_test(self._state, self._refit(X, y, sample_weight), positions)
+        if self._state["is_robust"]:
+            raise ValueError(
+                "lr_test needs a likelihood, and clusters, sampling weights and robust=True leave "
+                "none. Use wald_test, which takes the sandwich covariance."
+            )
+        return _hypotheses.lr_test(
+            self._state, self._refit(X, y, {"sample_weight": sample_weight, **design}), positions
+        )
 
     def leave_one_out(
-        self, X: ArrayLike, y: Any, *, sample_weight: ArrayLike | None = None
+        self, X: ArrayLike, y: Any, *, sample_weight: ArrayLike | None = None, **design: Any
     ) -> pd.DataFrame:
         """Estimate performance on new rows, without refitting the base.
 
-        Each row is predicted as if it had been left out, and the predictions are scored
-        together. Steps before this one in a pipeline are taken as fixed.
+        Each row is predicted as if it, or its whole cluster, had been left out, and the predictions
+        are scored together. Steps before this one in a pipeline are taken as fixed.
 
         Parameters
         ----------
@@ -194,6 +227,8 @@ class ReplicaCorrected(Wrapper):
             The training data, which the estimator does not keep.
         sample_weight : array-like of shape (n_samples,), default=None
             The training weights.
+        **design : dict
+            The other arguments that `fit` had, such as `clusters` and `offset`.
 
         Returns
         -------
@@ -203,7 +238,9 @@ class ReplicaCorrected(Wrapper):
             (logistic) or `concordance` (Cox, ordinal). "raw" is the base at its exact optimum,
             or the penalised refit if it has none.
         """
-        result = correct(self._refit(X, y, sample_weight), self._state["covariance"])
+        result = correct(
+            self._refit(X, y, {"sample_weight": sample_weight, **design}), self._state["covariance"]
+        )
         return _held_out.leave_one_out(result, self._state["correction"])
 
     def _names(self) -> Array:

@@ -1,8 +1,9 @@
 """Corrected Cox regression."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from skreplica._arrays import Array
 from skreplica.bases._cox import CoxPH
@@ -32,13 +33,19 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
         Which coefficients predict: those with the least expected error, or the unbiased ones.
     covariance : "auto", covariance estimator or array-like, default="auto"
         The covariance of the columns, if it is known or you want a given estimator of it.
+    weight_type : {"auto", "counts", "sampling"}, default="auto"
+        How to read `sample_weight`; see the manual's page on study designs.
+    robust : bool, default=False
+        Whether to use the sandwich covariance.
 
     Attributes
     ----------
     coef_, raw_coef_, debiased_coef_, mse_coef_ : ndarray of shape (n_features,)
         Log hazard ratios; of shape (n_features, 1) for Coxnet, as in that base.
     cum_baseline_hazard_, baseline_survival_ : sksurv.functions.StepFunction
-        The corrected curves of a row of zeros.
+        The corrected curves of a row of zeros; with strata, dicts that have one for each.
+    strata_ : ndarray of shape (n_strata,)
+        Defined only if `fit` had strata.
     unique_times_ : ndarray of shape (n_unique_times,)
         The distinct training times.
     std_errors_, pvalues_, inflation_, signal_sd_, order_parameters_
@@ -55,6 +62,7 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
     """
 
     _supported = ("CoxPH", "CoxPHSurvivalAnalysis", "CoxnetSurvivalAnalysis")
+    _row_arguments = ("strata", "entry")
     _ratio_name = "hazard_ratio"
 
     def _default_estimator(self) -> Any:
@@ -65,15 +73,54 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
 
     def _encode(self, base: Any, X: Array, y: Array, study: Study) -> Sample:
         ties = check_choice("ties", getattr(base, "ties", "breslow"), TIES)
-        return Sample(X, require_event(y), study, Cox(ties))
+        return Sample(X, require_event(y, study), study, Cox(ties))
 
     def _keep_outcome(self, result: Result, y: Array, chosen: Predictor, at_centre: float) -> None:
         self.intercept_ = self.raw_intercept_ = 0.0
-        self.unique_times_ = np.unique(y["time"])
-        self._log_hazard = result.analysis.fit.problem.y.log_cumulative_hazard(
-            chosen.nuisance, self.unique_times_
+        problem, X = result.analysis.fit.problem, result.analysis.working.sample.X
+        assert isinstance(problem.family, Cox)
+        self._keep_hazard(
+            problem.y, chosen.nuisance, X, problem.family.mean_offset, chosen.error_sd
         )
-        self._reference_risk, self._risk_sd = at_centre, chosen.error_sd
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        *,
+        clusters: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        **params: Any,
+    ) -> Self:
+        """Fit a clone of the base, then correct it.
+
+        Parameters
+        ----------
+        X, y, sample_weight, clusters, offset, **params
+            As for every wrapper.
+        strata : array-like of shape (n_samples,), default=None
+            A label for each row. Each stratum has a baseline hazard of its own.
+        entry : array-like of shape (n_samples,), default=None
+            The time after which each row is at risk. Several rows for one subject, each from its
+            entry to its time, give covariates that vary over time.
+
+        Returns
+        -------
+        self
+        """
+        return super().fit(
+            X,
+            y,
+            sample_weight,
+            clusters=clusters,
+            offset=offset,
+            strata=strata,
+            entry=entry,
+            **params,
+        )
 
     def _from_predictor(self, limits: Array) -> Array:
         return np.exp(limits[:, 0])

@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.linear_model import Ridge
+from sklearn.metrics import r2_score
 
 from skreplica._arrays import Array
+from skreplica.bases._objective import LEAST_SQUARES
 from skreplica.correction._correct import Result
 from skreplica.correction._predictor import Predictor
 from skreplica.correction._sample import Sample
@@ -32,6 +34,10 @@ class ReplicaCorrectedLinearRegression(RegressorMixin, ReplicaCorrected):
         Which coefficients predict: those with the least expected error, or the unbiased ones.
     covariance : "auto", covariance estimator or array-like, default="auto"
         The covariance of the columns, if it is known or you want a given estimator of it.
+    weight_type : {"auto", "counts", "sampling"}, default="auto"
+        How to read `sample_weight`; see the manual's page on study designs.
+    robust : bool, default=False
+        Whether to use the sandwich covariance.
 
     Attributes
     ----------
@@ -54,9 +60,7 @@ class ReplicaCorrectedLinearRegression(RegressorMixin, ReplicaCorrected):
     0.7 1.0
     """
 
-    _supported = (
-        "Ridge", "RidgeCV", "LinearRegression", "Lasso", "LassoCV", "ElasticNet", "ElasticNetCV",
-    )  # fmt: skip
+    _supported = LEAST_SQUARES
 
     def _default_estimator(self) -> Any:
         return Ridge()
@@ -70,19 +74,47 @@ class ReplicaCorrectedLinearRegression(RegressorMixin, ReplicaCorrected):
     def _keep_outcome(self, result: Result, y: Array, chosen: Predictor, at_centre: float) -> None:
         super()._keep_outcome(result, y, chosen, at_centre)
         sample = result.analysis.working.sample
-        residual = y - sample.X @ self.raw_coef_.ravel() - self.raw_intercept_
-        self.raw_noise_sd_ = float(np.sqrt(sample.study.mean(residual**2)))
+        residual = (
+            y - sample.family.offset - sample.X @ self.raw_coef_.ravel() - self.raw_intercept_
+        )
+        self.raw_noise_sd_ = float(np.sqrt(sample.study.population_mean(residual**2)))
         self.noise_sd_ = float(np.sqrt(result.analysis.signal.noise))
 
-    def predict(self, X: ArrayLike) -> Array:
+    def predict(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Array:
         """Predict the mean, ``X @ coef_ + intercept_``.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
+        offset : array-like of shape (n_samples,), default=None
+            Added to the linear predictor.
 
         Returns
         -------
         ndarray of shape (n_samples,)
         """
-        return self._linear_predictor(check_new_features(self, X))
+        return self._linear_predictor(check_new_features(self, X), offset)
+
+    def score(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+    ) -> float:
+        """Return R^2, the share of the variance explained.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        y : array-like of shape (n_samples,)
+        sample_weight : array-like of shape (n_samples,), default=None
+        offset : array-like of shape (n_samples,), default=None
+            Added to the linear predictor.
+
+        Returns
+        -------
+        float
+        """
+        return float(r2_score(y, self.predict(X, offset=offset), sample_weight=sample_weight))

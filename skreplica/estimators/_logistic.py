@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
-from sklearn.base import ClassifierMixin
 from sklearn.linear_model import LogisticRegression
 from sklearn.utils import Tags
 from sklearn.utils.class_weight import compute_class_weight
 
 from skreplica._arrays import Array
+from skreplica.bases._classes import Classifier
 from skreplica.bases._objective import unfreeze
 from skreplica.correction._correct import Result
 from skreplica.correction._predictor import Predictor
@@ -23,7 +23,7 @@ from skreplica.inputs._study import Study
 from skreplica.inputs._targets import check_labels, encode_classes
 
 
-class ReplicaCorrectedLogisticRegression(ClassifierMixin, ReplicaCorrected):
+class ReplicaCorrectedLogisticRegression(Classifier, ReplicaCorrected):
     """Binary logistic regression, corrected for overfitting.
 
     Parameters
@@ -34,6 +34,10 @@ class ReplicaCorrectedLogisticRegression(ClassifierMixin, ReplicaCorrected):
         Which coefficients predict: those with the least expected error, or the unbiased ones.
     covariance : "auto", covariance estimator or array-like, default="auto"
         The covariance of the columns, if it is known or you want a given estimator of it.
+    weight_type : {"auto", "counts", "sampling"}, default="auto"
+        How to read `sample_weight`; see the manual's page on study designs.
+    robust : bool, default=False
+        Whether to use the sandwich covariance.
 
     Attributes
     ----------
@@ -82,12 +86,14 @@ class ReplicaCorrectedLogisticRegression(ClassifierMixin, ReplicaCorrected):
         if base.class_weight is None:
             return sample
         by_class = compute_class_weight(
-            base.class_weight, classes=classes, y=y, sample_weight=study.counts
+            base.class_weight, classes=classes, y=y, sample_weight=study.population
         )
         if not (by_class > 0).all():
             raise ValueError(f"class_weight must be positive for both classes; got {by_class}.")
         shift = float(np.log(by_class[1] / by_class[0]))
-        return sample._replace(study=replace(study, weights=by_class[codes]), class_shift=shift)
+        return sample._replace(
+            study=replace(study, weights=study.sampling * by_class[codes]), class_shift=shift
+        )
 
     def _keep_outcome(self, result: Result, y: Array, chosen: Predictor, at_centre: float) -> None:
         super()._keep_outcome(result, y, chosen, at_centre)
@@ -103,49 +109,55 @@ class ReplicaCorrectedLogisticRegression(ClassifierMixin, ReplicaCorrected):
     def _from_predictor(self, limits: Array) -> Array:
         return expit(limits[:, 0])
 
-    def decision_function(self, X: ArrayLike) -> Array:
+    def decision_function(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Array:
         """Predict the linear score ``X @ coef_.T + intercept_``, positive for ``classes_[1]``.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
+        offset : array-like of shape (n_samples,), default=None
+            Added to the linear predictor.
 
         Returns
         -------
         ndarray of shape (n_samples,)
         """
-        return self._linear_predictor(check_new_features(self, X))
+        return self._linear_predictor(check_new_features(self, X), offset)
 
-    def predict(self, X: ArrayLike) -> Array:
+    def predict(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Array:
         """Predict the more probable class.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
+        offset : array-like of shape (n_samples,), default=None
+            Added to the linear predictor.
 
         Returns
         -------
         ndarray of shape (n_samples,)
         """
-        is_second = self.decision_function(X) > 0
+        is_second = self.decision_function(X, offset=offset) > 0
         return self.classes_[is_second.astype(np.intp)]
 
-    def predict_log_proba(self, X: ArrayLike) -> Array:
+    def predict_log_proba(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Array:
         """Predict the logarithm of `predict_proba`.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
+        offset : array-like of shape (n_samples,), default=None
+            Added to the linear predictor.
 
         Returns
         -------
         ndarray of shape (n_samples, 2)
         """
         features = check_new_features(self, X)
-        eta = self._linear_predictor(features)
+        eta = self._linear_predictor(features, offset)
         return Logistic().log_probabilities(eta, np.zeros(1), self._row_error_sd(features))
 
-    def predict_proba(self, X: ArrayLike) -> Array:
+    def predict_proba(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Array:
         """Predict the probability of each class.
 
         With ``correction="mse"`` they are averaged over the error that the score still has, and
@@ -154,12 +166,14 @@ class ReplicaCorrectedLogisticRegression(ClassifierMixin, ReplicaCorrected):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
+        offset : array-like of shape (n_samples,), default=None
+            Added to the linear predictor.
 
         Returns
         -------
         ndarray of shape (n_samples, 2)
         """
-        return np.exp(self.predict_log_proba(X))
+        return np.exp(self.predict_log_proba(X, offset=offset))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

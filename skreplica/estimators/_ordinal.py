@@ -34,6 +34,10 @@ class ReplicaCorrectedOrdinalRegression(OrdinalPredictions, ReplicaCorrected):
         Which coefficients predict: those with the least expected error, or the unbiased ones.
     covariance : "auto", covariance estimator or array-like, default="auto"
         The covariance of the columns, if it is known or you want a given estimator of it.
+    weight_type : {"auto", "counts", "sampling"}, default="auto"
+        How to read `sample_weight`; see the manual's page on study designs.
+    robust : bool, default=False
+        Whether to use the sandwich covariance.
 
     Attributes
     ----------
@@ -86,9 +90,9 @@ class ReplicaCorrectedOrdinalRegression(OrdinalPredictions, ReplicaCorrected):
             base.thresholds_.copy(),
         )
 
-    def _log_probabilities(self, X: Array) -> Array:
+    def _log_probabilities(self, X: Array, eta: Array) -> Array:
         family = Ordinal(self._link, len(self.classes_))
-        return family.log_probabilities(X @ self.coef_, self.thresholds_, self._row_error_sd(X))
+        return family.log_probabilities(eta, self.thresholds_, self._row_error_sd(X))
 
     @property
     def _ratio_name(self) -> str | None:

@@ -1,5 +1,6 @@
 """The `fit` that all wrappers share."""
 
+import warnings
 from abc import abstractmethod
 from typing import Any, ClassVar, Self
 
@@ -11,7 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skreplica._arrays import Array
-from skreplica.bases._fitting import fit_base, raw_coefficients
+from skreplica.bases._fitting import adopt_optimum, fit_base, raw_coefficients, with_design
 from skreplica.bases._objective import (
     check_supported,
     is_lasso,
@@ -25,12 +26,16 @@ from skreplica.correction._correct import Result, correct
 from skreplica.correction._predictor import Predictor
 from skreplica.correction._sample import Sample
 from skreplica.correction._working_fit import WorkingFit, base_fit, choose_working_fit
+from skreplica.exceptions import ReplicaWarning
 from skreplica.inference import _state, _tables
-from skreplica.inference._symptoms import Finding, examine, examine_frozen
+from skreplica.inference._design import examine_design
+from skreplica.inference._finding import Finding
+from skreplica.inference._symptoms import examine, examine_frozen
 from skreplica.inputs._doubts import check_alignment, warn
-from skreplica.inputs._features import check_features, check_new_features, feature_names
-from skreplica.inputs._parameters import check_choice, check_covariance
-from skreplica.inputs._study import Study, check_weights, drop_unweighted
+from skreplica.inputs._features import check_features, check_new_features, feature_names, listing
+from skreplica.inputs._parameters import check_choice, check_covariance, check_flag
+from skreplica.inputs._rows import check_offset, check_study, check_weights
+from skreplica.inputs._study import Study
 
 
 def _from_base(name: str) -> property:
@@ -42,13 +47,25 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
 
     #: The class names of the bases whose loss is this family's.
     _supported: ClassVar[tuple[str, ...]]
+    #: The arguments with a value for each row that the family adds to `fit`.
+    _row_arguments: ClassVar[tuple[str, ...]] = ()
+    #: Whether y could be rates, with the exposures as weights.
+    _has_rates: ClassVar[bool] = False
 
     def __init__(
-        self, estimator: Any = None, *, correction: str = "mse", covariance: Any = "auto"
+        self,
+        estimator: Any = None,
+        *,
+        correction: str = "mse",
+        covariance: Any = "auto",
+        weight_type: str = "auto",
+        robust: bool = False,
     ) -> None:
         self.estimator = estimator
         self.correction = correction
         self.covariance = covariance
+        self.weight_type = weight_type
+        self.robust = robust
 
     @abstractmethod
     def _default_estimator(self) -> Any:
@@ -77,7 +94,14 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         return self._default_estimator() if self.estimator is None else self.estimator
 
     def fit(
-        self, X: ArrayLike, y: Any, sample_weight: ArrayLike | None = None, **params: Any
+        self,
+        X: ArrayLike,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        *,
+        clusters: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        **params: Any,
     ) -> Self:
         """Fit a clone of the base, then correct it.
 
@@ -88,7 +112,11 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         y : array-like of shape (n_samples,)
             The outcome, as the class describes it.
         sample_weight : array-like of shape (n_samples,), default=None
-            How many times each row counts. The base gets the same weights.
+            Read as `weight_type` says. The base gets the same weights.
+        clusters : array-like of shape (n_samples,), default=None
+            A label for each row. Rows with the same label may be correlated.
+        offset : array-like of shape (n_samples,), default=None
+            Added to the linear predictor.
         **params : dict
             Passed to the base's `fit`, such as `groups` for the splitter of a CV base.
 
@@ -96,9 +124,10 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         -------
         self
         """
-        before = dict(vars(self))
+        before, rows = dict(vars(self)), {"clusters": clusters, "offset": offset}
+        rows |= {name: params.pop(name, None) for name in self._row_arguments}
         try:
-            self._fit(X, y, sample_weight, params)
+            self._fit(X, y, sample_weight, rows, params)
         except BaseException:
             # Half of a new fit beside half of an old one would give wrong numbers silently.
             self.__dict__.clear()
@@ -106,72 +135,93 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
             raise
         return self
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, params: dict[str, Any]) -> Result:
+    def _fit(
+        self, X: Any, y: Any, weights: Any, rows: dict[str, Any], params: dict[str, Any]
+    ) -> Result:
         # Check the inputs.
         check_choice("correction", self.correction, ("mse", "debias"))
         base = self._base()
         check_supported(unfreeze(base), self._supported, type(self).__name__)
-        requests = super().get_metadata_routing()
-        sample_weight, routed = route(self, requests, unfreeze(base), sample_weight, params)
-        check_alignment(X=X, y=y, sample_weight=sample_weight)
+        weights, routed = route(
+            self, super().get_metadata_routing(), unfreeze(base), weights, params
+        )
+        check_alignment(X=X, y=y, **(rows := {"sample_weight": weights, **rows}))
         X = check_features(self, X)
         covariance = check_covariance(self.covariance, X.shape[1])
-        y, weights = self._check_target(y, len(X)), check_weights(sample_weight, len(X))
-        sample = self._sample(unfreeze(base), X, y, weights)
-
-        # Fit the base.
-        if sample_weight is not None:
-            params = {**params, "sample_weight": weights}
-        names = getattr(self, "feature_names_in_", None)
-        unfitted = base if self.estimator is None else clone(base)
-        self.estimator_ = fit_base(unfitted, X, y, params, routed, names)
-        self.raw_coef_ = raw_coefficients(self.estimator_)
-
-        # Choose the working fit, and correct it.
-        result = correct(self._working_fit(sample, covariance), covariance)
-
-        # Keep the result, and warn.
-        findings = list(
-            examine(result, feature_names(self), self.correction, self.estimator is None)
+        y = self._check_target(y, len(X))
+        study, used = check_study(
+            y, rows, self.weight_type, check_flag("robust", self.robust), self._has_rates
         )
-        if isinstance(base, FrozenEstimator):
-            findings += examine_frozen(result.analysis, self.raw_coef_.ravel())
-        self._keep(result, y[weights > 0], covariance, findings)
+        sample = self._sample(unfreeze(base), X[used], y[used], study)
+
+        # Fit the base, and choose the working fit.
+        if weights is not None:
+            params = {**params, "sample_weight": check_weights(weights, len(X))}
+        base, target, design, falls_short = with_design(clone(base), y, rows)
+        options = design | (params if routed is None else routed)
+        names = getattr(self, "feature_names_in_", None)
+        self.estimator_ = fit_base(base, X, target, options, routed is not None, names)
+        working = self._working_fit(sample, covariance)
+        if falls_short:
+            adopt_optimum(self.estimator_, working)
+
+        # Correct it, keep the result, and warn.
+        result = correct(working, covariance)
+        findings = self._examine(result)
+        self._keep(result, y[used], covariance, findings)
         for finding in findings:
             if finding.message:
                 warn(finding.message, finding.category)
         return result
 
-    def _sample(self, base: Any, X: Array, y: Any, weights: Array) -> Sample:
-        counts, X, y = drop_unweighted(weights, X, y)
-        sample = self._encode(base, X, y, Study(counts, np.ones(len(counts))))
-        if counts.sum() < 2:
+    def _sample(self, base: Any, X: Array, y: Any, study: Study) -> Sample:
+        sample = self._encode(base, X, y, study)
+        if study.n < 2:
             raise ValueError(
-                f"sample_weight counts rows, and adds up to {counts.sum():g}: fewer than 2 "
-                "samples. Rescale the weights so that their mean is 1."
+                f"The rows count as {study.n:g} samples, net of any strata: fewer than 2. If "
+                "sample_weight does not count rows, use weight_type='sampling'."
             )
-        return sample
+        return sample._replace(family=sample.family.with_offset(study.offset))
 
     def _working_fit(self, sample: Sample, covariance: Any) -> WorkingFit:
-        objective = read_objective(unfreeze(self.estimator_), sample.X, sample.study.counts)
+        fitted, study = unfreeze(self.estimator_), sample.study
+        objective, start = (
+            read_objective(fitted, sample.X, study.population),
+            raw_coefficients(fitted),
+        )
         columns = prepare_columns(sample, objective)
-        base = base_fit(sample, columns, objective, self.raw_coef_.ravel())
-        return choose_working_fit(sample, columns, base, keep_base=covariance is not None)
+        actual = base = base_fit(sample, columns, objective, start.ravel())
+        if study.weight_type != "counts":
+            objective = read_objective(fitted, sample.X, study.given).over(study.weight_scale)
+            actual = base_fit(sample, columns, objective, start.ravel())
+        return choose_working_fit(sample, columns, actual, base, keep_base=covariance is not None)
 
-    def _refit(self, X: Any, y: Any, sample_weight: Any) -> WorkingFit:
+    def _refit(self, X: Any, y: Any, rows: dict[str, Any]) -> WorkingFit:
         """Find the working fit again from the training data, which the estimator does not keep."""
-        check_alignment(X=X, y=y, sample_weight=sample_weight)
-        X = check_new_features(self, X)
-        y, weights = self._check_target(y, len(X)), check_weights(sample_weight, len(X))
-        sample = self._sample(unfreeze(self.estimator_), X, y, weights)
-        if not _state.is_same_data(self._state, sample):
-            raise ValueError(
-                "X, y and sample_weight must be the data that this estimator was fitted on. In a "
-                "pipeline, pass pipeline[:-1].transform(X)."
-            )
-        return self._working_fit(sample, self._state["covariance"])
+        if unknown := rows.keys() - {"sample_weight", "clusters", "offset", *self._row_arguments}:
+            raise TypeError(f"{type(self).__name__} takes no argument {listing(unknown)}.")
+        check_alignment(X=X, y=y, **rows)
+        X, state = check_new_features(self, X), self._state
+        y = self._check_target(y, len(X))
+        study, used = check_study(
+            y, rows, state["weight_type"], state["is_robust"], self._has_rates
+        )
+        with warnings.catch_warnings(action="ignore", category=ReplicaWarning):  # As given by fit.
+            sample = self._sample(unfreeze(self.estimator_), X[used], y[used], study)
+        _state.check_same_data(state, sample)
+        return self._working_fit(sample, state["covariance"])
+
+    def _examine(self, result: Result) -> list[Finding]:
+        findings = list(
+            examine(result, feature_names(self), self.correction, self.estimator is None)
+        )
+        findings += examine_design(result, self.weight_type == "auto")
+        if isinstance(self.estimator_, FrozenEstimator):
+            findings += examine_frozen(result.analysis, raw_coefficients(self.estimator_).ravel())
+        return findings
 
     def _keep(self, result: Result, y: Any, covariance: Any, findings: list[Finding]) -> None:
+        self.raw_coef_ = raw_coefficients(self.estimator_)
         analysis, columns, shape = result.analysis, result.analysis.columns, self.raw_coef_.shape
         self._state = _state.collect(result, self.correction, covariance, findings)
         debiased, self.std_errors_, self.pvalues_ = _tables.coefficients(self._state)
@@ -180,13 +230,15 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         self.coef_ = (self.mse_coef_ if self.correction == "mse" else self.debiased_coef_).copy()
         at_centre = float(columns.centre @ self.coef_.ravel())
         self._keep_outcome(result, y, result.predictors[self.correction], at_centre)
+        self.weight_type_ = analysis.fit.study.weight_type
         self.inflation_, self.signal_sd_ = analysis.truth.inflation, analysis.signal_sd
         variance = np.mean(columns.scale[columns.varying] ** 2) if len(columns.varying) else 1
         self.signal_strength_ = float(self.signal_sd_ / np.sqrt(variance))
         self.order_parameters_ = _state.order_parameters(result)
 
-    def _linear_predictor(self, X: Array) -> Array:
-        return X @ self.coef_.ravel() + np.ravel(self.intercept_)[0]
+    def _linear_predictor(self, X: Array, offset: Any, exposure: Any = None) -> Array:
+        level = np.ravel(self.intercept_)[0] + check_offset(X.shape[0], offset, exposure)
+        return X @ self.coef_.ravel() + level
 
     def _row_error_sd(self, X: Array) -> Array:
         return _state.row_error_sd(self._state, self.order_parameters_.ridge, X)
@@ -230,4 +282,8 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_state" in state:
             state = {**state, "_state": _state.migrated(state["_state"])}
-        super().__setstate__(state)
+        # Parameters that came after the pickle get the values under which it was fitted.
+        added = {"weight_type": "auto", "robust": False}
+        if "_state" in state:
+            added |= {"weight_type": "counts", "weight_type_": "counts"}
+        super().__setstate__(added | state)

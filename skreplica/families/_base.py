@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 
 from skreplica._arrays import Array
+from skreplica.inputs._study import Study
 
 Rows: TypeAlias = tuple[Array, ...]
 #: The standard deviation of a predictor's error: one for all rows, or one for each.
@@ -37,6 +38,8 @@ class Likelihood(ABC):
     resolution = 0.5
     #: Whether the outcome has a noise level of its own, and the loss is quadratic.
     is_least_squares = False
+    #: What is added to each row's predictor. `rows` includes it, so eta never does.
+    offset: Array | float = 0.0
 
     @abstractmethod
     def rows(self, y: Any, nuisance: Array) -> Rows:
@@ -139,7 +142,13 @@ class Family(Likelihood):
         other.fit_intercept = fit_intercept
         return other
 
-    def prepare(self, y: Array, weights: Array) -> Any:
+    def with_offset(self, offset: Array | None) -> Self:
+        """Return a copy for rows that have this offset."""
+        other = copy.copy(self)
+        other.offset = 0.0 if offset is None else offset
+        return other
+
+    def prepare(self, y: Array, study: Study) -> Any:
         """Return the outcome in the form that the other methods take as `y`."""
         return y
 
@@ -158,8 +167,10 @@ class Family(Likelihood):
         """Return the arguments of `skreplica.theory.solve` for this true model."""
 
     @abstractmethod
-    def sample(self, y: Any, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
-        """Draw new outcomes for the rows of `y`."""
+    def sample(
+        self, y: Any, eta: Array, nuisance: Array, chance: Array, rng: np.random.Generator
+    ) -> Array:
+        """Draw outcomes for the rows of `y`; a row's score rises with its uniform `chance`."""
 
     @abstractmethod
     def deviance(self, y: Any, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
@@ -180,6 +191,14 @@ class Family(Likelihood):
     def profile(self, y: Any, weights: Array, eta: Array, start: Array) -> tuple[Array, Terms]:
         """Return the best nuisance parameters for a fixed eta, and the terms there."""
         return self.fit_nuisance(lambda rows: self.terms(rows, eta), y, weights, start)
+
+    def net_curvature(self, y: Any, terms: Terms) -> Array:
+        """Return each row's curvature, net of any nuisance parameters that few rows share."""
+        return terms.curvature
+
+    def level_influence(self, y: Any, weights: Array, terms: Terms) -> Array:
+        """Return how far each row moves each level, for a unit of weight and fixed coefficients."""
+        return np.zeros((len(weights), 0))
 
     def anchors(
         self, y: Any, weights: Array, terms: Terms, nuisance: Array, X: Array
@@ -205,6 +224,10 @@ class Family(Likelihood):
     def theory_unit(self) -> float:
         """The factor that takes our loss to that of the family in `skreplica.theory`."""
         return self.loss_unit / (self.jump or self.loss_unit)
+
+    def shifted(self, nuisance: Array, change: Any) -> Array:
+        """Return the nuisance parameters that add `change` to every predictor."""
+        return nuisance + change
 
     def levels(self, nuisance: Array) -> Array:
         """Return what each intercept-like parameter adds to the predictor."""

@@ -22,14 +22,19 @@ class _Binary(InterceptFamily):
         common = np.log1p(-np.exp(rare))
         return np.column_stack([np.where(eta > 0, rare, common), np.where(eta > 0, common, rare)])
 
-    def sample(self, y: Array, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
-        return (rng.random(len(eta)) < self.outcomes(eta, nuisance)[1][1]).astype(float)
+    def sample(
+        self, y: Array, eta: Array, nuisance: Array, chance: Array, rng: np.random.Generator
+    ) -> Array:
+        return (chance > self.outcomes(eta + self.offset, nuisance)[1][0]).astype(float)
 
     def deviance(self, y: Array, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
         return 2 * marginal_loss(self, self.rows(y, nuisance), eta, sd)
 
     def as_population(self, y: Any, counts: Array, nuisance: Array, noise: float) -> dict[str, Any]:
-        return {"family": type(self).__name__.lower(), **self.describe(nuisance)}
+        return {
+            "family": type(self).__name__.lower(),
+            **self.describe(nuisance + np.mean(self.offset)),
+        }
 
     def outcomes(self, eta: Array, nuisance: Array) -> tuple[Array, Array]:
         y = np.array([0.0, 1.0])

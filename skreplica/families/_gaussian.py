@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import ndtri
 
 from skreplica._arrays import Array
 from skreplica.families._base import Rows, Spread, Terms
@@ -21,7 +22,7 @@ class Gaussian(InterceptFamily):
         self.noise_sd = self.unit = noise_sd
 
     def with_noise(self, variance: float) -> Self:
-        return type(self)(self.fit_intercept, variance**0.5)
+        return type(self)(self.fit_intercept, variance**0.5).with_offset(np.asarray(self.offset))
 
     def terms(self, rows: Rows, eta: Array) -> Terms:
         residual = rows[0] - rows[1] - eta
@@ -30,11 +31,13 @@ class Gaussian(InterceptFamily):
     def proximal(self, rows: Rows, centre: Array, tau: Spread) -> Array:
         return (centre + tau * (rows[0] - rows[1])) / (1 + tau)
 
-    def sample(self, y: Array, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
-        return rng.normal(eta + nuisance[0], self.noise_sd)
+    def sample(
+        self, y: Array, eta: Array, nuisance: Array, chance: Array, rng: np.random.Generator
+    ) -> Array:
+        return eta + self.offset + nuisance[0] + self.noise_sd * ndtri(chance)
 
     def deviance(self, y: Array, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
-        return (y - nuisance[0] - eta) ** 2
+        return (y - nuisance[0] - self.offset - eta) ** 2
 
     def as_population(self, y: Any, counts: Array, nuisance: Array, noise: float) -> dict[str, Any]:
         return {"family": "linear", "noise_sd": noise**0.5}

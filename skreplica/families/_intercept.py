@@ -20,10 +20,13 @@ class InterceptFamily(Family, Population):
         return mean
 
     def start(self, y: Array, weights: Array) -> Array:
-        return np.array([self.link(weights @ y / weights.sum()) if self.fit_intercept else 0.0])
+        if not self.fit_intercept:
+            return np.zeros(1)
+        share = weights / weights.sum()
+        return np.array([self.link(weights @ y / weights.sum()) - np.sum(share * self.offset)])
 
     def rows(self, y: Array, nuisance: Array) -> Rows:
-        return y, np.full(len(y), nuisance[0])
+        return y, np.full(len(y), nuisance[0] + self.offset)
 
     def nuisance_step(
         self, y: Array, weights: Array, terms: Terms, nuisance: Array, tau: float = 0.0
@@ -53,6 +56,10 @@ class InterceptFamily(Family, Population):
     ) -> tuple[Array, Array]:
         centred = X - self.anchors(y, weights, terms, nuisance, X)[0].sum(axis=0)
         return terms.score[:, None] * centred, terms.curvature[:, None] * centred
+
+    def level_influence(self, y: Array, weights: Array, terms: Terms) -> Array:
+        total = max(weights @ terms.curvature, 1e-200)
+        return (terms.score / total)[:, None][:, : int(self.fit_intercept)]
 
     def levels(self, nuisance: Array) -> Array:
         return nuisance if self.fit_intercept else np.zeros(0)

@@ -11,6 +11,7 @@ from skreplica._arrays import Array
 from skreplica.families._base import Family, Population, Rows, Spread, Terms
 from skreplica.families._links import LINKS
 from skreplica.families._quadrature import marginal_loss
+from skreplica.inputs._study import Study
 
 # Stands for the outermost thresholds. Being finite, it keeps inf - inf out of the formulas.
 _FAR = 1e30
@@ -26,15 +27,16 @@ class Ordinal(Family, Population):
         self.resolution = self.link.resolution
         self.n_classes = n_classes
 
-    def prepare(self, y: Array, weights: Array) -> Array:
+    def prepare(self, y: Array, study: Study) -> Array:
         return y.astype(np.intp)
 
     def start(self, y: Array, weights: Array) -> Array:
-        return self.link.quantile(np.cumsum(np.bincount(y, weights))[:-1] / weights.sum())
+        shares = np.cumsum(np.bincount(y, weights))[:-1] / weights.sum()
+        return self.link.quantile(shares) + np.mean(self.offset)
 
     def rows(self, y: Array, nuisance: Array) -> Rows:
         cuts = np.concatenate([[-_FAR], nuisance, [_FAR]])
-        return cuts[y], cuts[y + 1]
+        return cuts[y] - self.offset, cuts[y + 1] - self.offset
 
     def nuisance_loss(self, nuisance: Array) -> float:
         return 0.0 if (nuisance[1:] > nuisance[:-1]).all() else np.inf
@@ -110,6 +112,13 @@ class Ordinal(Family, Population):
         gradient = terms.extra[0][:, None] * below - terms.extra[1][:, None] * above
         return gradient, mixed_low[:, None] * below + mixed_up[:, None] * above
 
+    def level_influence(self, y: Array, weights: Array, terms: Terms) -> Array:
+        inverse = np.pad(np.linalg.inv(self._hessian(y, weights, terms, 0.0)[0]), [(1, 1), (0, 0)])
+        return terms.extra[0][:, None] * inverse[y] - terms.extra[1][:, None] * inverse[y + 1]
+
+    def shifted(self, nuisance: Array, change: Any) -> Array:
+        return nuisance - change
+
     def levels(self, nuisance: Array) -> Array:
         return -nuisance
 
@@ -119,14 +128,17 @@ class Ordinal(Family, Population):
         logs = -np.column_stack([marginal_loss(self, rows, eta, sd) for rows in classes])
         return logs - logsumexp(logs, axis=1, keepdims=True)
 
-    def sample(self, y: Array, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
-        return np.digitize(eta + self.link.quantile(rng.random(len(eta))), nuisance)
+    def sample(
+        self, y: Array, eta: Array, nuisance: Array, chance: Array, rng: np.random.Generator
+    ) -> Array:
+        return np.digitize(eta + self.offset + self.link.quantile(chance), nuisance)
 
     def deviance(self, y: Array, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
         return 2 * marginal_loss(self, self.rows(y, nuisance), eta, sd)
 
     def as_population(self, y: Any, counts: Array, nuisance: Array, noise: float) -> dict[str, Any]:
-        return {"family": "ordinal", "thresholds": nuisance, "link": self.link_name}
+        thresholds = nuisance - np.mean(self.offset)
+        return {"family": "ordinal", "thresholds": thresholds, "link": self.link_name}
 
     def outcomes(self, eta: Array, nuisance: Array) -> tuple[Array, Array]:
         y = np.arange(self.n_classes)

@@ -4,7 +4,8 @@ import copy
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import gammaln, logsumexp
+from scipy import stats
+from scipy.special import gammaln, ndtri
 
 from skreplica._arrays import Array
 from skreplica.families._base import Rows, Spread, Terms
@@ -12,6 +13,12 @@ from skreplica.families._intercept import InterceptFamily
 from skreplica.families._log_linear import LogLinear, capped_exp
 
 _N_NODES = 27
+
+
+def poisson_quantile(chance: Array, mean: Array) -> Array:
+    """Return Poisson quantiles; scipy's fail for huge means, where the normal law is as good."""
+    exact = stats.poisson.ppf(chance, np.minimum(mean, 1e6))
+    return np.where(mean < 1e6, exact, np.round(mean + np.sqrt(mean) * ndtri(chance)))
 
 
 class Poisson(LogLinear, InterceptFamily):
@@ -36,8 +43,8 @@ class Poisson(LogLinear, InterceptFamily):
             other._noise = 0.0
         return other
 
-    def link(self, mean: float) -> float:
-        return float(np.log(mean))
+    def start(self, y: Array, weights: Array) -> Array:
+        return self.true_nuisance(y, weights, np.zeros(len(y)), 0.0)
 
     def rows(self, y: Array, nuisance: Array) -> Rows:
         y = y / self.loss_unit
@@ -62,7 +69,8 @@ class Poisson(LogLinear, InterceptFamily):
         return y * (full - less) / np.where(y > 0, jump, 1)
 
     def true_nuisance(self, y: Array, weights: Array, mean: Array, sd: float) -> Array:
-        level = np.log(weights @ y) - logsumexp(mean, b=weights) - sd**2 / 2
+        top = (log_mean := mean + self.offset).max()
+        level = np.log(weights @ y / (weights @ np.exp(log_mean - top))) - top - sd**2 / 2
         return np.array([level * self.fit_intercept])
 
     def with_noise(self, variance: float) -> Self:
@@ -70,19 +78,19 @@ class Poisson(LogLinear, InterceptFamily):
         other._noise = None if self._noise is None else variance
         return other
 
-    def sample(self, y: Array, eta: Array, nuisance: Array, rng: np.random.Generator) -> Array:
-        mean = np.exp(eta + nuisance[0])
+    def sample(
+        self, y: Array, eta: Array, nuisance: Array, chance: Array, rng: np.random.Generator
+    ) -> Array:
+        mean = np.exp(eta + self.offset + nuisance[0])
         jump = self.jump if self._noise is None else max(self._noise, 1e-12) * mean.mean()
-        return jump * rng.poisson(mean / jump)
+        return jump * poisson_quantile(chance, mean / jump)
 
     def deviance(self, y: Array, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
         return 2 * self.loss_unit * self.terms(self.rows(y, nuisance), eta + sd**2 / 2).loss
 
     def as_population(self, y: Any, counts: Array, nuisance: Array, noise: float) -> dict[str, Any]:
-        return {
-            "family": "poisson",
-            **self.describe(nuisance - np.log(self.jump or self.loss_unit)),
-        }
+        level = nuisance + np.mean(self.offset) - np.log(self.jump or self.loss_unit)
+        return {"family": "poisson", **self.describe(level)}
 
     def outcomes(self, eta: Array, nuisance: Array) -> tuple[Array, Array]:
         log_mean = eta + nuisance[0]

@@ -1,5 +1,7 @@
 """Integrals of a likelihood over a normally distributed predictor."""
 
+from typing import Any
+
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
@@ -85,3 +87,16 @@ def marginal_terms(family: Family, rows: Rows, mean: Array, sd: float) -> Terms:
         parts.append((-top - np.log(total), score, *means))
     joined = parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))
     return Terms(joined[0], joined[1], np.maximum(joined[2], 0), joined[3:])
+
+
+def best_nuisance(
+    family: Family, y: Any, weights: Array, mean: Array, sd: float, start: Array
+) -> Array:
+    """Return the nuisance parameters for a true predictor that is ``Normal(mean, sd^2)``."""
+    if family.is_least_squares:
+        return family.profile(y, weights, mean, start)[0]
+    if family.has_dispersion:
+        return family.true_nuisance(y, weights, mean, sd)
+    return family.fit_nuisance(
+        lambda rows: marginal_terms(family, rows, mean, sd), y, weights, start, tol=1e-6
+    )[0]

@@ -5,20 +5,19 @@ import pandas as pd
 from sklearn.metrics import roc_auc_score
 
 from skreplica._arrays import Array
-from skreplica.bases._survival import concordance
 from skreplica.correction._correct import Result
 from skreplica.correction._predictor import Predictor
 from skreplica.correction._sample import Sample
 from skreplica.families._binary import Logistic
+from skreplica.families._concordance import concordance
 from skreplica.families._cox import Cox
 from skreplica.families._ordinal import Ordinal
-from skreplica.inputs._study import repeated_rows
 
 
 def leave_one_out(result: Result, kind: str) -> pd.DataFrame:
     """Score the raw fit and the correction `kind`, on the training rows and held out."""
     working = result.analysis.working
-    fit, sample, study = working.own or working.fit, working.sample, working.sample.study
+    fit, sample, study = working.raw, working.sample, working.sample.study
     raw = Predictor(fit.point.coef, fit.held_out, fit.point.nuisance)
     rows: dict[tuple[str, str], list[float]] = {}
     for model, (coef, held_out, nuisance, sd) in {
@@ -26,8 +25,8 @@ def leave_one_out(result: Result, kind: str) -> pd.DataFrame:
         "corrected": result.predictors[kind],
     }.items():
         for eta in (fit.problem.X @ coef, held_out()):
-            deviance = study.mean(
-                sample.family.deviance(fit.problem.y, study.counts, eta, nuisance, sd)
+            deviance = study.population_mean(
+                sample.family.deviance(fit.problem.y, study.population, eta, nuisance, sd)
             )
             for metric, value in {"deviance": deviance, **_discrimination(sample, eta)}.items():
                 rows.setdefault((model, metric), []).append(value)
@@ -40,12 +39,11 @@ def leave_one_out(result: Result, kind: str) -> pd.DataFrame:
 
 def _discrimination(sample: Sample, eta: Array) -> dict[str, float]:
     """Return the family's measure of how well `eta` ranks the outcomes, if it has one."""
-    y, counts = sample.y, sample.study.counts
+    y, counts, eta = sample.y, sample.study.population, eta + sample.family.offset
     if isinstance(sample.family, Logistic):
         return {"auc": roc_auc_score(y, eta, sample_weight=counts)}
     if isinstance(sample.family, Cox):
-        rows = repeated_rows(counts, "The concordance index", "")
-        return {"concordance": concordance(y[rows], eta[rows])}
+        return {"concordance": concordance(y, eta, counts, sample.study.strata, sample.study.entry)}
     if not isinstance(sample.family, Ordinal):
         return {}
     # The share of pairs from different classes that are in the right order.

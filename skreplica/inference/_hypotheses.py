@@ -26,26 +26,34 @@ def wald_test(state: State, positions: Array) -> HypothesisTest:
     if not lengths.all():
         raise ValueError(_NO_NOISE)
     solution, _, rank, _ = np.linalg.lstsq(root / lengths[:, None], coef / lengths, rcond=None)
+    df = state["column_df"][positions].min()
+    if state["is_robust"] and (rank < len(tested) or len(tested) > df):
+        raise ValueError(
+            f"{len(tested)} columns are too many to test together: their sandwich covariance rests "
+            f"on about {df + 1:.0f} clusters or rows. Test fewer columns."
+        )
     if rank < len(tested) or (is_wide and len(tested) > n / 4):
         raise ValueError(
             f"{len(tested)} columns are too many to test together when p is above 0.8 n; the "
             f"limit is n / 4 = {n / 4:g} independent columns."
         )
     statistic = solution @ solution
-    if is_wide:  # Hotelling's factor, as the covariance is a sample's.
+    if state["is_robust"]:  # Hotelling's factor, as the covariance is a sample's.
+        statistic, df = statistic * (1 - (len(tested) - 1) / df), df - len(tested) + 1
+    elif is_wide:
         statistic *= (n - len(tested)) / (n - 1)
     # The error of the inflation scales the whole group, so it enters once, not once for each
     # column. For one column this is the square of the table's z.
     statistic /= scale_widening(uncertainty, statistic / len(tested))
     if len(tested) == 1:
         statistic *= state["caution"][positions[0]] ** 2
-    return chi_square_test(statistic, len(tested), state["residual_df"])
+    return chi_square_test(statistic, len(tested), df)
 
 
 def lr_test(state: State, working: WorkingFit, positions: Array) -> HypothesisTest:
     """Refit without those columns, and divide the likelihood ratio by F / g."""
-    fit, is_penalised = working.own, working.columns.is_penalised
-    if is_penalised or fit is None:
+    fit, is_penalised = working.actual, working.columns.is_penalised
+    if is_penalised or not working.has_optimum:
         cause = "has a penalty" if is_penalised else "has no finite optimum on these data"
         raise ValueError(f"lr_test needs an unpenalised fit, and the base {cause}. Use wald_test.")
     cavity, full = find_cavity(fit), fit.problem

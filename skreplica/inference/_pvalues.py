@@ -1,6 +1,7 @@
 """Tail probabilities and quantiles. Infinite residual degrees of freedom mean the normal law."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special, stats
@@ -10,6 +11,7 @@ from skreplica.inputs._parameters import check_choice, check_number
 
 # A p-value is never 0: one that would underflow is reported as this upper bound.
 _SMALLEST = float(np.finfo(float).tiny)
+_NORMAL = 1e12  # Degrees of freedom that stand for infinitely many, which scipy does not take.
 
 
 @dataclass(frozen=True)
@@ -30,11 +32,15 @@ class HypothesisTest:
     pvalue: float
 
 
-def two_sided(estimate: Array, error: Array, residual_df: float) -> tuple[Array, Array]:
+def two_sided(estimate: Array, error: Array, residual_df: Any) -> tuple[Array, Array]:
     """Return test statistics and their p-values."""
     with np.errstate(divide="ignore", invalid="ignore"):
         z = estimate / error
-    tail = special.ndtr(-abs(z)) if np.isinf(residual_df) else special.stdtr(residual_df, -abs(z))
+    tail = (
+        special.ndtr(-abs(z))
+        if np.isinf(residual_df).all()
+        else special.stdtr(np.minimum(residual_df, _NORMAL), -abs(z))
+    )
     return z, np.maximum(2 * tail, _SMALLEST)
 
 
@@ -47,12 +53,11 @@ def chi_square_test(statistic: float, df: int, residual_df: float) -> Hypothesis
     return HypothesisTest(float(statistic), df, float(np.maximum(tail, _SMALLEST)))
 
 
-def critical_value(confidence_level: float, residual_df: float = np.inf) -> float:
+def critical_value(confidence_level: float, residual_df: Any = np.inf) -> Any:
     """Return the half-width of an interval, in standard errors."""
     upper = (1 + check_number("confidence_level", confidence_level, above=0, below=1)) / 2
-    return float(
-        special.ndtri(upper) if np.isinf(residual_df) else special.stdtrit(residual_df, upper)
-    )
+    student = special.stdtrit(np.minimum(residual_df, _NORMAL), upper)
+    return np.where(np.isinf(residual_df), special.ndtri(upper), student)[()]
 
 
 def adjusted(pvalues: Array, method: str) -> Array:

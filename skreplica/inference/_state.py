@@ -16,7 +16,8 @@ from skreplica.correction._order_parameters import OrderParameters
 from skreplica.correction._sample import Sample
 from skreplica.correction._uncertainty import Uncertainty
 from skreplica.correction.routes._sample_form import for_group_tests
-from skreplica.inference._symptoms import Finding
+from skreplica.inference._design import describe, design_sums, outcome_values
+from skreplica.inference._finding import Finding
 
 FORMAT = 2
 
@@ -44,6 +45,11 @@ class State(TypedDict):
     #: For each of the user's columns, the factor by which its test statistic falls short of Wald's.
     caution: Array
     residual_df: float  #: For Student's t, or infinite where the normal law applies.
+    column_df: Array  #: The same for each of the user's columns, as the sandwich needs it.
+    weight_type: str
+    is_robust: bool
+    design: list[str]  #: In words.
+    design_sums: dict[str, Array]
     error_sd: float  #: Predictions are averaged over an error of this size in the predictor.
     new_leverage: float  #: The leverage that a typical new row has in the MSE-optimal ridge.
     population: dict[str, Any]  #: The family and true nuisance parameters, as `solve` takes them.
@@ -56,7 +62,7 @@ class State(TypedDict):
 
 def collect(result: Result, kind: str, covariance: Any, findings: list[Finding]) -> State:
     """Keep what later calls need of a result; `kind` names the correction that predicts."""
-    analysis = result.analysis
+    analysis, route = result.analysis, result.route
     columns, design, problem = analysis.columns, analysis.columns.design, analysis.fit.problem
     column_notes: dict[int, str] = {}
     for finding in findings:
@@ -64,6 +70,9 @@ def collect(result: Result, kind: str, covariance: Any, findings: list[Finding])
             column_notes[column] = "; ".join(filter(None, [column_notes.get(column), finding.note]))
     caution = np.ones(len(columns.scale))
     caution[columns.in_fit] = np.sqrt(np.minimum(analysis.local.over_wald, 1))
+    column_df = np.full(len(columns.scale), route.residual_df, float)
+    if route.column_df is not None:
+        column_df[columns.tested] = np.clip(route.column_df, 1, max(route.residual_df, 1))
     if not isinstance(covariance, np.ndarray):
         covariance = result.covariance
         if covariance is not None:
@@ -86,11 +95,16 @@ def collect(result: Result, kind: str, covariance: Any, findings: list[Finding])
         uncertainty=result.uncertainty,
         group_test=for_group_tests(analysis.working),
         caution=caution,
-        residual_df=result.route.residual_df,
+        residual_df=float(np.median(column_df[columns.tested]) if design.p else route.residual_df),
+        column_df=column_df,
+        weight_type=design.study.weight_type,
+        is_robust=design.study.is_robust,
+        design=describe(design.study),
+        design_sums=design_sums(analysis.working.sample),
         error_sd=result.predictors[kind].error_sd,
         new_leverage=analysis.effects.new_leverage,
         population=problem.family.as_population(
-            problem.y, design.counts, analysis.truth.nuisance, analysis.signal.noise
+            problem.y, design.study.population, analysis.truth.nuisance, analysis.signal.noise
         ),
         penalty=None if analysis.fit.is_sparse else float(penalty),
         column_notes=column_notes,
@@ -130,27 +144,41 @@ def migrated(state: Any) -> State:
     if state["format"] > FORMAT:
         raise ValueError("This estimator was saved by a newer skreplica. Upgrade to load it.")
     if state["format"] == 1:
-        state = {**state, "format": 2, "caution": np.ones(len(state["scale"]))}
-        state["new_leverage"] = state.pop("reach")
+        p = len(state["scale"])
+        state = {**state, "format": 2, "caution": np.ones(p), "weight_type": "counts"}
+        state |= {"new_leverage": state.pop("reach"), "column_df": np.full(p, state["residual_df"])}
+        state |= {"is_robust": False, "design": [], "design_sums": {}}
     return state
 
 
 def fingerprint(sample: Sample) -> Array:
     """Return sums that tell a data set from others, whatever the order of its rows."""
-    y = sample.y
-    values = np.log1p(y["time"]) + y["event"] if y.dtype.names else y
-    weights = sample.study.counts * np.stack([np.ones(len(y)), values])
+    weights = sample.study.counts * [np.ones(len(sample.y)), outcome_values(sample.y)]
     return np.column_stack([weights.sum(axis=1), weights @ sample.X])
 
 
-def is_same_data(state: State, sample: Sample) -> bool:
-    """Whether `sample` is the data that the state was fitted on."""
+def check_same_data(state: State, sample: Sample) -> None:
+    """Raise unless `sample` is the data that the state was fitted on."""
+    stored, given = state["design_sums"], design_sums(sample)
+    for name in sorted(stored.keys() | given.keys()):
+        if (
+            name not in stored
+            or name not in given
+            or not np.allclose(stored[name], given[name], 1e-9, 1e-9 * stored[name].max())
+        ):
+            raise ValueError(
+                f"Pass the {name} that this estimator was fitted on, if any, and no other."
+            )
     before = state["fingerprint"]
     size = np.append(1, np.abs(state["centre"]) + state["scale"])
     y = sample.y
     typical = 1 + np.log1p(y["time"].max()) if y.dtype.names else np.abs(y).max()
     tolerance = 1e-9 * state["n"] * np.outer([1, typical], size)
-    return bool((np.abs(fingerprint(sample) - before) <= tolerance).all())
+    if not (np.abs(fingerprint(sample) - before) <= tolerance).all():
+        raise ValueError(
+            "X, y and sample_weight must be the data that this estimator was fitted on. In a "
+            "pipeline, pass pipeline[:-1].transform(X)."
+        )
 
 
 def _widen(matrix: Array, columns: Array, aliases: tuple[Array, ...], scale: Array) -> Array:

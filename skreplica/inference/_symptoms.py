@@ -4,7 +4,6 @@ docs/limits.md gives, for each threshold here, how often it fires rightly and wr
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,22 +13,10 @@ from skreplica.correction._correct import Result
 from skreplica.correction._signal import centre
 from skreplica.correction._uncertainty import standard_errors, unidentified
 from skreplica.correction._working_fit import Trouble
-from skreplica.exceptions import CollinearityWarning, OutsideTheoryWarning, SeparationWarning
-from skreplica.families._cox import RiskSets
+from skreplica.exceptions import CollinearityWarning, SeparationWarning
+from skreplica.families._risk_sets import RiskSets
+from skreplica.inference._finding import SLIGHT_RATIO, Finding
 from skreplica.inputs._features import listing
-from skreplica.inputs._study import are_whole
-
-#: Below this p / n the correction is too small for its assumptions to matter.
-SLIGHT_RATIO = 0.02
-
-
-class Finding(NamedTuple):
-    """A note for `summary()` and, unless `message` is empty, a warning."""
-
-    note: str
-    message: str = ""
-    category: type[Warning] = OutsideTheoryWarning
-    columns: Array | None = None  #: The columns that it concerns; None for the whole fit.
 
 
 def examine(result: Result, names: Array, correction: str, is_default: bool) -> Iterator[Finding]:
@@ -52,8 +39,10 @@ def examine(result: Result, names: Array, correction: str, is_default: bool) -> 
 
 def examine_frozen(analysis: Analysis, raw_coef: Array) -> Iterator[Finding]:
     """Yield a finding if a frozen base's coefficients do not belong to these data."""
-    own = analysis.working.own
-    if own is None or len(analysis.columns.in_fit) < len(analysis.columns.varying):
+    own = analysis.working.actual
+    if not analysis.working.has_optimum or len(analysis.columns.in_fit) < len(
+        analysis.columns.varying
+    ):
         return
     problem, best = own.problem, own.point
     with np.errstate(all="ignore"):
@@ -67,7 +56,8 @@ def examine_frozen(analysis: Analysis, raw_coef: Array) -> Iterator[Finding]:
         yield Finding(
             "raw_coef is not the optimum for these data",
             "The frozen estimator is far from its optimum on these data: it was fitted on "
-            "other rows, or stopped early. The corrected values come from these data alone.",
+            "other rows or without their design, or stopped early. The corrected values come from "
+            "these data alone.",
         )
 
 
@@ -147,12 +137,6 @@ def _few_rows(result: Result) -> Iterator[Finding]:
 
 
 def _weights(analysis: Analysis) -> Iterator[Finding]:
-    if not are_whole(analysis.working.sample.study.counts):
-        yield Finding(
-            "fractional weights treated as counts",
-            "sample_weight has fractional values. The standard errors treat weights as counts of "
-            f"rows (n = {analysis.fit.study.n:g}), which is wrong for survey weights.",
-        )
     if (
         analysis.working.sample.class_shift
         and not analysis.columns.design.centred
@@ -167,7 +151,7 @@ def _weights(analysis: Analysis) -> Iterator[Finding]:
 
 def _duplicates(analysis: Analysis) -> Iterator[Finding]:
     labels, y = analysis.columns.row_labels, analysis.working.sample.y
-    if labels.max() + 1 > 0.9 * len(labels):
+    if labels.max() + 1 > 0.9 * len(labels) or analysis.fit.study.clusters is not None:
         return
     order = np.argsort(labels, kind="stable")
     repeat = labels[order][1:] == labels[order][:-1]
@@ -180,7 +164,7 @@ def _duplicates(analysis: Analysis) -> Iterator[Finding]:
             "duplicated rows: intervals too narrow",
             f"{repeat.sum() / len(labels):.0%} of the rows are duplicates, as after oversampling. "
             "The correction takes rows to be independent, so it is too small and its intervals are "
-            "too narrow. Fit the original rows, with class_weight if need be.",
+            "too narrow. Fit the original rows, with class_weight if need be, or pass clusters=.",
         )
 
 
@@ -240,15 +224,14 @@ def _hazard_ratio_trend(y: RiskSets, risk: Array, relative_hazard: Array) -> flo
     `relative_hazard` is each row's posterior mean. The part of the true predictor that `risk`
     misses acts as a frailty, which would otherwise look like a fading effect.
     """
-    hazard = y.weights * relative_hazard
-    total = y.at_risk(hazard)
-    expected = y.by_time(y.jump_events * y.at_risk(hazard * risk) / total) / y.by_time(
-        y.jump_events
+    weights, events = y.study.population, y.by_slot(y.jump_events)
+    hazard = weights * relative_hazard
+    expected = y.by_slot(y.jump_events * y.at_risk(hazard * risk) / y.at_risk(hazard)) / events
+    times = np.unique(y.slot_time, return_inverse=True)[1]
+    rank = np.cumsum(np.bincount(times, events))[times]
+    products = y.event * (
+        centre(rank[y.own_slot], weights * y.event)
+        * centre(risk - expected[y.own_slot], weights * y.event)
     )
-    index, weights = y.n_seen[y.event] - 1, y.weights[y.event]
-    residual = risk[y.event] - expected[index]
-    rank = np.cumsum(y.by_time(y.jump_events))[index]
-    products = (rank - np.average(rank, weights=weights)) * (
-        residual - np.average(residual, weights=weights)
-    )
-    return float(weights @ products / np.sqrt(weights @ products**2 + 1e-300))
+    units = y.study.unit_sums(y.study.sampling * products).sum(axis=1)
+    return float(weights @ products / np.sqrt(units @ units + 1e-300))

@@ -1,5 +1,6 @@
 """Estimates with their intervals, and the table of coefficients."""
 
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -11,19 +12,39 @@ from skreplica.inference._pvalues import adjusted, critical_value, two_sided
 from skreplica.inference._state import State, standardised
 
 
+class Summary(pd.DataFrame):
+    """A DataFrame that prints its `attrs` below it. What is derived from it is a plain one."""
+
+    def _lines(self) -> list[str]:
+        return [f"{name}: {words}" for name, words in self.attrs.items()]
+
+    def to_string(self, buf: Any = None, **options: Any) -> Any:
+        text = super().to_string(buf, **options)
+        return None if text is None else "\n".join([text, *self._lines()])
+
+    def _repr_html_(self) -> str | None:
+        text = super()._repr_html_()
+        return text and text + "".join(f"<p>{escape(line)}</p>" for line in self._lines())
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        plain = pd.DataFrame(self)
+        plain.attrs = self.attrs
+        return pd.DataFrame, (), plain.__getstate__()
+
+
 def coefficients(state: State) -> tuple[Array, Array, Array]:
     """Return the debiased coefficients, their standard errors and their p-values."""
     uncertainty, tested, scale = state["uncertainty"], state["independent"], state["scale"]
     coef, errors = np.zeros(len(scale)), np.full(len(scale), np.nan)
     coef[tested], errors[tested] = uncertainty["coef"], standard_errors(uncertainty)
     errors[tested[unidentified(uncertainty)]] = np.nan
-    pvalues = two_sided(coef * state["caution"], errors, state["residual_df"])[1]
+    pvalues = two_sided(coef * state["caution"], errors, state["column_df"])[1]
     return coef / scale, errors / scale, pvalues
 
 
-def limits(state: State, estimate: Array, errors: Array, confidence_level: float) -> Array:
+def limits(estimate: Array, errors: Array, confidence_level: float, df: Any) -> Array:
     """Return lower and upper limits, along a new last axis."""
-    margin = critical_value(confidence_level, state["residual_df"]) * errors
+    margin = critical_value(confidence_level, df) * errors
     return np.stack([estimate - margin, estimate + margin], axis=-1)
 
 
@@ -50,15 +71,18 @@ def summary(
         coef, errors = np.append(value, coef), np.append(error, errors)
         names = ["(intercept)" if "intercept" in names else "intercept", *names]
     caution = np.append([1] * extra, state["caution"])
-    z, pvalues = two_sided(coef * caution, errors, state["residual_df"])
+    df = np.append([state["residual_df"]] * extra, state["column_df"])
+    z, pvalues = two_sided(coef * caution, errors, df)
     table = {"raw_coef": raw, "coef": coef, "se": errors, "z": z, "p_value": pvalues}
     if adjust is not None:
         table["p_adjusted"] = np.append([np.nan] * extra, adjusted(pvalues[extra:], adjust))
-    table["ci_lower"], table["ci_upper"] = limits(state, coef, errors, confidence_level).T
+    table["ci_lower"], table["ci_upper"] = limits(coef, errors, confidence_level, df).T
     if ratio:
         with np.errstate(over="ignore"):
             for suffix, source in {"": "coef", "_lower": "ci_lower", "_upper": "ci_upper"}.items():
                 table[ratio + suffix] = np.exp(table[source])
-    frame = pd.DataFrame(table, index=pd.Index(names, name="feature"))
-    frame["note"] = ["; ".join(filter(None, [note, *state["fit_notes"]])) for note in notes]
+    shared = state["fit_notes"] + ["design: " + ", ".join(state["design"])] * bool(state["design"])
+    frame = Summary(table, index=pd.Index(names, name="feature"))
+    frame["note"] = ["; ".join(filter(None, [note, *shared])) for note in notes]
+    frame.attrs["design"] = ", ".join(state["design"]) or "independent rows, weights as counts"
     return frame

@@ -1,13 +1,14 @@
 """The design of the study: what is known of each row besides X and y."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from sklearn.utils import check_array
+from scipy import sparse
 
-from skreplica._arrays import Array
-from skreplica.inputs._targets import refuse_durations
+from skreplica._arrays import Array, blocks
 
 
 @dataclass(frozen=True)
@@ -15,63 +16,88 @@ class Study:
     """The rows that count. Every sum over observations takes its weights from here."""
 
     counts: Array  #: How many observations each row stands for.
-    weights: Array  #: What multiplies the loss of each of them, such as a class weight.
+    sampling: Array  #: The sampling weight of each of them, with mean 1.
+    weights: Array  #: What multiplies its loss: that, times any class weight.
+    given: Array  #: The user's own `sample_weight`.
+    weight_type: str = "counts"
+    is_robust: bool = False  #: Whether the covariance is the sandwich.
+    clusters: Array | None = None  #: Numbered from 0, as are `strata`.
+    offset: Array | None = None
+    strata: Array | None = None
+    strata_labels: Array | None = None
+    entry: Array | None = None
+
+    @classmethod
+    def of_counts(cls, counts: Array) -> "Study":
+        """Return the study of independent rows."""
+        return cls(counts, np.ones(len(counts)), np.ones(len(counts)), counts)
+
+    @cached_property
+    def n(self) -> float:
+        """The number of observations, less one for each stratum after the first."""
+        return float(self.counts.sum() - (0 if self.strata is None else self.strata.max()))
+
+    @cached_property
+    def level_leverage(self) -> Array | float:
+        """An observation's weight in the mean of its stratum, or of all."""
+        if self.strata is None:
+            return 1 / self.n
+        return 1 / np.bincount(self.strata, self.counts)[self.strata]
+
+    @cached_property
+    def free_counts(self) -> Array:
+        """The counts, less each row's share of the strata's levels. They add up to `n`."""
+        if self.strata is None:
+            return self.counts
+        return self.counts * (1 - self.level_leverage * (1 - 1 / (self.strata.max() + 1)))
 
     @property
-    def n(self) -> float:
-        """The number of observations."""
-        return float(self.counts.sum())
+    def population(self) -> Array:
+        """The weights under which the rows stand for their population."""
+        return self.counts * self.sampling
 
     @property
     def loss_weights(self) -> Array:
         """What multiplies each row's loss."""
         return self.counts * self.weights
 
+    @property
+    def weight_scale(self) -> float:
+        """The factor by which the base's loss exceeds ours."""
+        return float(self.given.mean()) if self.weight_type == "sampling" else 1.0
+
+    @property
+    def n_units(self) -> float:
+        """The number of independent units: clusters, or else observations."""
+        return float(self.counts.sum() if self.clusters is None else self.clusters.max() + 1)
+
     def mean(self, values: Array) -> Any:
-        """Return the mean over observations."""
+        """Return the sum over observations, over `n`."""
         return values @ self.counts / self.n
 
+    def population_mean(self, values: Array) -> Any:
+        """Return the mean in the population that the rows stand for."""
+        return values @ self.population / self.population.sum()
+
     def centre(self, values: Array) -> Array:
-        """Subtract that mean."""
-        return values - self.mean(values)
+        """Subtract the mean over observations."""
+        return values - (values @ self.counts / self.counts.sum())[..., None]
 
+    def unit_sums(self, factors: Array) -> sparse.csr_array:
+        """Return the matrix that adds up each unit's observations, times these factors.
 
-def check_weights(sample_weight: Any, n_rows: int) -> Array:
-    """Return a float weight for each row."""
-    if sample_weight is None:
-        return np.ones(n_rows)
-    if np.isscalar(sample_weight):
-        sample_weight = np.full(n_rows, sample_weight)
-    refuse_durations(sample_weight, "sample_weight")
-    weights = check_array(
-        sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
-    )
-    if weights.shape != (n_rows,):
-        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {n_rows} rows.")
-    if weights.min() < 0:
-        raise ValueError(f"sample_weight must not be negative; row {weights.argmin()} is.")
-    if not weights.any():
-        raise ValueError("sample_weight is zero for every row; at least one must be non-zero.")
-    return weights
+        The squares of its results add up over units, whether those are clusters or copies of a row.
+        """
+        rows = np.arange(len(factors))
+        if self.clusters is None:
+            return sparse.csr_array((np.sqrt(self.counts) * factors, (rows, rows)))
+        return sparse.csr_array((self.counts * factors, (self.clusters, rows)))
 
-
-def drop_unweighted(weights: Array, X: Array, y: Array) -> tuple[Array, Array, Array]:
-    """Leave out the rows whose weight is zero."""
-    used = weights > 0
-    return (weights, X, y) if used.all() else (weights[used], X[used], y[used])
-
-
-def are_whole(weights: Array) -> bool:
-    """Whether the weights are counts."""
-    return bool((np.abs(weights - np.round(weights)) < 1e-9).all())
-
-
-def repeated_rows(weights: Array, consumer: str, advice: str) -> Array | slice:
-    """Return an index that repeats each row by its weight, for a `consumer` that takes none."""
-    if (weights == 1).all():
-        return slice(None)
-    if not are_whole(weights):
-        raise ValueError(
-            f"{consumer} takes no weights, so sample_weight must be whole numbers. {advice}"
-        )
-    return np.repeat(np.arange(len(weights)), np.round(weights).astype(np.intp))
+    def cluster_blocks(self, width: int) -> Iterator[Array]:
+        """Yield the rows of clusters of one size, a cluster to a line, for `width` floats a row."""
+        clusters = np.arange(len(self.counts)) if self.clusters is None else self.clusters
+        sizes = np.bincount(clusters)[clusters]
+        order = np.lexsort([clusters, sizes])
+        for rows in np.split(order, np.flatnonzero(np.diff(sizes[order])) + 1):
+            lines = rows.reshape(-1, size := sizes[rows[0]])
+            yield from (lines[part] for part in blocks(len(lines), size * width, 256 // size + 1))

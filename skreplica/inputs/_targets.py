@@ -10,6 +10,8 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from skreplica._arrays import Array
 from skreplica.inputs._doubts import warn
+from skreplica.inputs._features import listing
+from skreplica.inputs._study import Study
 
 SURVIVAL_DTYPE = np.dtype([("event", bool), ("time", float)])
 _OPPOSITE = r"^(?!.*(un|not_?)cens).*(cens|cnsr|alive|surviv(ed|or))"
@@ -166,10 +168,17 @@ def check_survival(y: Any, n_rows: int) -> Array:
     return outcome
 
 
-def require_event(y: Array) -> Array:
-    """Return a survival outcome if it has an event."""
+def require_event(y: Array, study: Study) -> Array:
+    """Return a survival outcome if it has an event, with a warning for strata that have none."""
     if not y["event"].any():
         raise ValueError(
             "y has no events: every row is censored. True means that the event happened."
         )
+    if study.strata is not None and study.strata_labels is not None:
+        empty = study.strata_labels[np.bincount(study.strata, y["event"]) == 0]
+        if len(empty):
+            warn(
+                f"Stratum {listing(empty)} has no events. Its rows say nothing about the "
+                "coefficients, and its survival curve stays at 1. Merge it with another."
+            )
     return y

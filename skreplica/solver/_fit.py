@@ -9,7 +9,7 @@ import numpy as np
 from skreplica._arrays import Array
 from skreplica._linalg import cholesky, inverse_root, invert_triangle
 from skreplica.inputs._study import Study
-from skreplica.solver._leave_one_out import leave_one_out
+from skreplica.solver._leave_one_out import Influence, cluster_shifts, leave_one_out, solve_tau
 from skreplica.solver._newton import Optimum, Point, Problem, chord_steps, minimise
 
 
@@ -85,12 +85,27 @@ class Fit:
             return inverse_root(self.optimum.information.take(columns, 0).take(columns, 1))
         return inverse_root(self.problem.information(self.point, self.problem.X[:, columns]))
 
-    def held_out(self) -> Array:
-        """Return each row's predictor from the fit without it, less the nuisance parameters."""
+    @cached_property
+    def curvature(self) -> Array:
+        """The curvature of each observation's weighted loss."""
+        family = self.problem.family
+        return self.study.weights * family.net_curvature(self.problem.y, self.point.terms)
+
+    def tau(self, df: float) -> float:
+        """Return a row's pull on its own predictor, in a fit with these degrees of freedom."""
+        return solve_tau(self.curvature, self.study.free_counts, df)
+
+    def influence(self) -> Influence:
+        """Return what leaving rows out needs. It is three times the size of X."""
         whitened = self.optimum.basis @ self.root.T
-        return leave_one_out(
-            self.problem, self.point, whitened, self.study.weights, self.has_level, self.df
-        )
+        return Influence.of(self.problem, self.point, whitened, self.has_level)
+
+    def held_out(self) -> Array:
+        """Return each row's predictor from the fit without it, or without its cluster."""
+        problem, point, influence = self.problem, self.point, self.influence()
+        if self.study.clusters is None:
+            return leave_one_out(problem, point, influence, self.study, self.tau(self.df))
+        return point.eta - cluster_shifts(problem, point, influence, self.study)[0]
 
     def with_penalty(self, l2: Array, l1: Array) -> "Fit":
         """Return the fit of the same data under another penalty."""

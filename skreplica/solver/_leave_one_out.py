@@ -1,8 +1,12 @@
 """Leave-one-out predictors, one Newton step away from the optimum."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from skreplica._arrays import Array
+from skreplica._linalg import apply_to_grams
+from skreplica.inputs._study import Study
 from skreplica.solver._newton import Point, Problem
 
 
@@ -25,49 +29,73 @@ def solve_tau(curvature: Array, counts: Array, df: float) -> float:
     return float(tau)
 
 
-def leave_one_out(
-    problem: Problem,
-    point: Point,
-    whitened: Array,
-    class_weights: Array,
-    has_level: bool,
-    df: float,
-) -> Array:
-    """Return each row's predictor from the fit without it; exact for a quadratic loss.
+class Influence(NamedTuple):
+    """The rows in coordinates where the penalised Hessian is the identity, with the intercept."""
 
-    `whitened` is the design in coordinates where the penalised Hessian is the identity.
-    """
-    family, terms = problem.family.with_intercept(has_level), point.terms
-    fit = problem.y, problem.weights, terms, point.nuisance, whitened
-    gradient, direction = family.row_influence(*fit)
-    anchors = family.anchors(*fit)[0]
-    if len(anchors):  # The intercept moves too: it is one more whitened column.
+    rows: Array
+    gradient: Array  #: Each row's share of the gradient, for a unit of weight.
+    direction: Array  #: Its curvature times the direction in which it has it.
+    is_coupled: bool  #: Whether risk sets tie the rows together.
+
+    @classmethod
+    def of(cls, problem: Problem, point: Point, whitened: Array, has_level: bool) -> "Influence":
+        family, terms = problem.family.with_intercept(has_level), point.terms
+        fit = problem.y, problem.weights, terms, point.nuisance, whitened
+        gradient, direction = family.row_influence(*fit)
+        if not len(anchors := family.anchors(*fit)[0]):
+            return cls(whitened, gradient, direction, has_level)
         unit = (problem.weights @ terms.curvature) ** -0.5
-        whitened = np.c_[whitened - anchors.mean(axis=0), np.full(len(whitened), unit)]
-        gradient, direction = (
+        return cls(
+            np.c_[whitened - anchors.mean(axis=0), np.full(len(whitened), unit)],
             np.c_[gradient, unit * terms.score],
             np.c_[direction, unit * terms.curvature],
+            False,
         )
 
+    def hessian_root(self, problem: Problem, point: Point) -> Array:
+        """Return rows whose outer products are the rows' shares of the Hessian."""
+        return self.direction * np.sqrt(problem.weights / (point.terms.curvature + 1e-300))[:, None]
+
+
+def leave_one_out(
+    problem: Problem, point: Point, influence: Influence, study: Study, tau: float
+) -> Array:
+    """Return each row's predictor from the fit without it; exact for a quadratic loss."""
+    (rows, gradient, direction, is_coupled), terms = influence, point.terms
+
     def dot(left: Array, right: Array) -> Array:
-        return class_weights * np.einsum("ij,ij->i", left, right)
+        return study.weights * np.einsum("ij,ij->i", left, right)
 
     # Taking the row out of the Hessian as well is a rank-one change (Sherman and Morrison).
     remaining = terms.curvature - dot(direction, direction)
-    floor: float | Array = 1e-12
-    # Risk sets tie rows together, which makes that change approximate. The cavity, where every
-    # row moves by tau * score, then sets a bound for each row and the average size of the moves.
-    is_coupled = has_level and not len(anchors)
-    if is_coupled:
-        tau = solve_tau(terms.curvature, problem.weights, df)
-        floor = 0.05 / (1 + tau * terms.curvature)
-    second = dot(whitened, direction) * dot(direction, gradient)
-    shift = dot(whitened, gradient) + second / np.maximum(
-        remaining, floor * terms.curvature + 1e-300
-    )
+    # Risk sets make that change approximate. The cavity, where every row moves by tau * score,
+    # then sets a bound for each row and the average size of the moves.
+    floor = 0.05 / (1 + tau * study.weights * terms.curvature) if is_coupled else 1e-12
+    second = dot(rows, direction) * dot(direction, gradient)
+    shift = dot(rows, gradient) + second / np.maximum(remaining, floor * terms.curvature + 1e-300)
     if is_coupled:
         weighted = problem.weights * terms.score
-        shift *= np.clip(tau * (weighted @ terms.score) / max(weighted @ shift, 1e-300), 1, 1.15)
+        expected = tau * (weighted @ (study.weights * terms.score))
+        shift *= np.clip(expected / max(weighted @ shift, 1e-300), 1, 1.15)
     # A row that alone determines an unpenalised coefficient leaves nothing to predict it from.
     alone = (remaining < 1e-3 * terms.curvature) & (problem.l2 < 1e-6).any()
     return np.where(alone, np.average(point.eta, weights=problem.weights), point.eta - shift)
+
+
+def cluster_shifts(
+    problem: Problem, point: Point, influence: Influence, study: Study
+) -> tuple[Array, Array]:
+    """Return how far each row's cluster moves its predictor, and the clusters' leverages.
+
+    Those are the eigenvalues of a cluster's block of the hat matrix, one to each of its rows.
+    """
+    root, gradient = influence.hessian_root(problem, point), influence.gradient
+    shift, leverage = np.zeros((2, len(root)))
+    for rows in study.cluster_blocks(root.shape[1]):
+        pull = (problem.weights[rows][:, None] @ gradient[rows])[:, 0]
+        step, spectrum = apply_to_grams(
+            lambda h: 1 / np.maximum(1 - h, 1e-9), root[rows].swapaxes(1, 2), pull
+        )
+        shift[rows] = (influence.rows[rows] @ step[..., None])[..., 0]
+        leverage[rows[:, : spectrum.shape[1]]] = spectrum.clip(0, 1 - 1e-9)
+    return shift, leverage

@@ -13,6 +13,7 @@ from skreplica.families._gaussian import Gaussian
 from skreplica.families._ordinal import Ordinal
 from skreplica.families._poisson import Poisson
 from skreplica.families._quadrature import marginal_terms
+from skreplica.inputs._study import Study
 from skreplica.solver._newton import Problem
 from tests.simulate import draw
 
@@ -35,7 +36,7 @@ def problem(request):
     if name == "cox":
         y["time"] = y["time"].round(1)
     weights = np.random.default_rng(0).integers(1, 4, 60).astype(float)
-    prepared = family.prepare(y if name == "cox" else y.astype(float), weights)
+    prepared = family.prepare(y if name == "cox" else y.astype(float), Study.of_counts(weights))
     return Problem(family, X, prepared, weights, np.zeros(3), np.zeros(3))
 
 

@@ -12,7 +12,7 @@ from sklearn.covariance import OAS
 from sklearn.exceptions import DataConversionWarning
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
-from skreplica import CoxPH, OutsideTheoryWarning
+from skreplica import CoxPH
 from tests.simulate import WRAPPERS, assert_same_fit, draw, fit, predictions
 
 NAMES = list("abcdef")
@@ -206,10 +206,9 @@ def test_integer_weights_are_repeated_rows(family, p, lam, covariance):
     assert_allclose(weighted.covariance_, repeated.covariance_, atol=1e-9)
 
 
-def test_fractional_weights_warn(family):
+def test_fractional_weights_can_still_be_counts(family):
     X, y, *_ = draw(family)
-    with pytest.warns(OutsideTheoryWarning, match="treat weights as counts"):
-        model = fit(family, X, y, sample_weight=np.full(len(y), 1.0001))
+    model = fit(family, X, y, sample_weight=np.full(len(y), 1.0001), weight_type="counts")
     assert_same_fit(model, fit(family, X, y), rtol=1e-2)
 
 
@@ -220,13 +219,13 @@ def test_fractional_weights_warn(family):
         (np.r_[np.nan, np.ones(149)], "NaN"),
         (np.ones(3), "shape"),
         (np.zeros(150), "zero for every row"),
-        (np.full(150, 1 / 150), "Rescale the weights"),
+        (np.full(150, 1 / 150), "weight_type='sampling'"),
         (np.full(150, 0.02), "Rescale the weights"),
     ],
 )
 def test_bad_weights(weights, message):
     with pytest.raises(ValueError, match=message):
-        WRAPPERS["linear"]().fit(*draw("linear")[:2], weights)
+        WRAPPERS["linear"](weight_type="counts").fit(*draw("linear")[:2], weights)
 
 
 def test_fractional_weights_are_refused_for_a_base_that_takes_none():

@@ -29,14 +29,18 @@ def with_fallback(analysis: Analysis, ours: Predictor, held_out: Array) -> Shrun
     instead, it is too timid, and the base predicts better.
     """
     base, design = analysis.working.steady, analysis.columns.design
-    family, y, counts = base.problem.family, base.problem.y, design.counts
+    family, y, counts = base.problem.family, base.problem.y, base.study.population
     # The other families' leave-one-out steps are too rough to judge a fit that interpolates.
     if not design.centred or not (family.flattens or family.is_least_squares):
         return Shrunk(ours)
     nuisance = base.point.nuisance - analysis.working.sample.class_shift
     # Each row's own leverage costs n^3, and matters only when the rows are few.
     is_few = design.n < min(500, design.p / TALL_RATIO)
-    rival = base.held_out() if is_few else find_cavity(base).predictor
+    rival = (
+        base.held_out()
+        if is_few or base.study.clusters is not None
+        else find_cavity(base).predictor
+    )
     theirs = counts @ family.deviance(y, counts, rival, nuisance, 0.0)
     own = counts @ family.deviance(y, counts, held_out, ours.nuisance, ours.error_sd)
     if not 0 <= theirs < _BASE_STARTS * own:

@@ -4,11 +4,11 @@ import numpy as np
 
 from skreplica._arrays import Array
 from skreplica.correction._analysis import Analysis
-from skreplica.correction._cavity import find_cavity
+from skreplica.correction._cavity import find_cavity, without_mates
 from skreplica.correction._predictor import Predictor, from_ridge, from_scores
 from skreplica.correction._signal import least_signal
 from skreplica.correction.priors._base import Shrunk, with_fallback
-from skreplica.families._quadrature import marginal_terms
+from skreplica.families._quadrature import best_nuisance
 
 
 def shrink(analysis: Analysis) -> Shrunk:
@@ -28,6 +28,8 @@ def shrink(analysis: Analysis) -> Shrunk:
     error = min(effects.noise * effects.new_leverage, analysis.signal.signal)
     ours = _on_true_scale(analysis, from_ridge(design, response, coef, ridge), error)
     rough = response - (response - design.X @ coef) / effects.residual_share
+    if design.study.clusters is not None:
+        rough = design.held_out(response, coef, ridge)
     return with_fallback(analysis, ours, rough / analysis.truth.inflation)
 
 
@@ -35,7 +37,10 @@ def by_filter(analysis: Analysis, debiased: Array, moments: Array) -> Shrunk:
     """Apply the paper's filter, ``s (s I + F A^-1 / g^2)^-1``, for a given covariance."""
     cavity, columns = analysis.cavity, analysis.columns
     spectrum, vectors = np.linalg.eigh(moments)
-    prior, noise = _signal(analysis) / spectrum.sum(), max(cavity.F / cavity.g**2, 1e-300)
+    prior, noise = (
+        _signal(analysis) / spectrum.sum(),
+        max(analysis.design_effect * cavity.F / cavity.g**2, 1e-300),
+    )
     kept = prior * spectrum / (prior * spectrum + noise)
     found = from_scores(
         columns.independent,
@@ -54,7 +59,7 @@ def by_rescaling(analysis: Analysis) -> Shrunk:
     """
     fit, design = analysis.working.steady, analysis.columns.design
     cavity, coef, slope = find_cavity(fit), fit.point.coef, 0.0
-    held_out = fit.study.centre(cavity.predictor)
+    held_out = fit.study.centre(without_mates(fit, cavity)[0].predictor)
     variance, overlap = fit.study.mean(held_out * [held_out, analysis.response])
     if coef.any():
         # The cavity discounts the fit's noise at the mean curvature. Columns with more have less,
@@ -79,16 +84,9 @@ def _on_true_scale(analysis: Analysis, inflated: Predictor, error: float) -> Pre
     family, y, design = analysis.fit.problem.family, analysis.fit.problem.y, analysis.columns.design
     # Shrinking a skewed predictor moves its mean outcome, which a normal one's keeps.
     is_skewed = analysis.columns.shapes.concentrated.any() and not family.is_least_squares
-    if not (is_skewed and design.centred):
+    if not (design.centred and is_skewed):
         return ours
-    eta, sd = design.X @ ours.coef, ours.error_sd
-    if family.has_dispersion:
-        return ours._replace(nuisance=family.true_nuisance(y, design.counts, eta, sd))
-    nuisance, _ = family.fit_nuisance(
-        lambda rows: marginal_terms(family, rows, eta, sd),
-        y,
-        design.counts,
-        ours.nuisance,
-        tol=1e-6,
+    eta, weights = design.X @ ours.coef, design.study.population
+    return ours._replace(
+        nuisance=best_nuisance(family, y, weights, eta, ours.error_sd, ours.nuisance)
     )
-    return ours._replace(nuisance=nuisance)

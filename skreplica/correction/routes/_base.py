@@ -8,6 +8,7 @@ import numpy as np
 from skreplica._arrays import Array
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._predictor import Predictor, from_scores
+from skreplica.correction._sandwich import effective_units
 
 
 class Debiased(NamedTuple):
@@ -23,6 +24,8 @@ class Debiased(NamedTuple):
     neighbours: Array = np.zeros((0, 0), np.int32)  #: With `weights`, the mixing matrix if any.
     weights: Array = np.zeros((0, 0))
     residual_df: float = np.inf  #: For Student's t, or infinite where the normal law applies.
+    column_df: Array | None = None  #: Under the sandwich, each column has its own.
+    column_gain: Array | float = 1.0  #: Divides each column of a formula's sandwich.
     is_cut_short: bool = False  #: Whether correlations that matter were too costly to search for.
 
 
@@ -36,9 +39,42 @@ def classical_levels(analysis: Analysis) -> tuple[Array, Array]:
 def by_formula(analysis: Analysis, precision: Callable[[Array], Array], root: Array) -> Debiased:
     """Apply ``coef + A^-1 X' score / g``; `precision` maps rows x to ``A^-1 x``."""
     design, cavity, fit = analysis.columns.independent, analysis.cavity, analysis.fit
+    study, gain = fit.study, column_gain(analysis, precision)
     gradient = (design.counts * cavity.score) @ design.X
-    coef = analysis.columns.merged(fit.point.coef) + precision(gradient[None])[0] / cavity.g
+    coef = analysis.columns.merged(fit.point.coef) + precision(gradient[None])[0] / (
+        cavity.g * gain
+    )
     anchors, variances = classical_levels(analysis)
     variances = variances * (fit.problem.weights @ fit.point.terms.curvature)
-    noise, predictor = cavity.F / cavity.g**2, from_scores(design, cavity, coef, precision)
-    return Debiased(predictor, root, noise**0.5, np.zeros_like(anchors), variances * noise)
+    noise = np.sum(study.unit_sums(cavity.score).sum(axis=1) ** 2) / cavity.g**2
+    predictor = from_scores(design, cavity, coef, lambda rows: precision(rows) / gain)
+    found = Debiased(predictor, root, noise**0.5, np.zeros_like(anchors), variances * noise)
+    if not study.is_robust:
+        return found
+    variances = study.weights * fit.curvature
+    count = effective_units(study, variances, lambda rows: precision(design.X[rows]), design.p)
+    return found._replace(gain=1 / cavity.g, column_df=count - 1, column_gain=gain)
+
+
+def column_gain(analysis: Analysis, precision: Callable[[Array], Array]) -> Array:
+    """Return each column's g over the common one: it is less for one that a cluster shares."""
+    design, fit, study = analysis.columns.independent, analysis.fit, analysis.fit.study
+    if study.clusters is None:
+        return np.ones(design.p)
+    root = fit.influence().hessian_root(fit.problem, fit.point)
+    scale, (together, apart) = np.sqrt(study.counts * fit.curvature), np.zeros((2, design.p))
+    for rows in study.cluster_blocks(design.p):
+        x = design.X[rows.ravel()]
+        x, a = (
+            part.reshape(*rows.shape, -1) * scale[rows][..., None] for part in (x, precision(x))
+        )
+        block = root[rows]
+        leverage = np.einsum("cij,cij->ci", block, block) / study.counts[rows]
+        apart += np.einsum("ci,cij,cij->j", 1 - leverage, x, a)
+        if rows.shape[1] > block.shape[2]:  # A smaller block with the same products.
+            basis, block = np.linalg.qr(block)
+            together += np.einsum("cij,cij->j", x, a)
+            x, a = basis.swapaxes(1, 2) @ x, basis.swapaxes(1, 2) @ a
+            together -= np.einsum("cij,cij->j", x, a)
+        together += np.einsum("cij,cij->j", x - block @ block.swapaxes(1, 2) @ x, a)
+    return np.clip(np.divide(together, apart, out=np.ones(design.p), where=apart > 0), 0.02, 5)

@@ -6,11 +6,11 @@ import numpy as np
 from sklearn.base import clone
 
 from skreplica._arrays import Array
-from skreplica._linalg import invert_triangle, strict_cholesky
+from skreplica._linalg import gram_root, invert_triangle, strict_cholesky
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._columns import Columns
 from skreplica.correction.routes._base import Debiased, by_formula
-from skreplica.inputs._study import repeated_rows
+from skreplica.inputs._rows import repeated_rows
 
 
 def debias(analysis: Analysis, moments: Array) -> Debiased:
@@ -21,7 +21,12 @@ def debias(analysis: Analysis, moments: Array) -> Debiased:
             "covariance='auto', or a shrinkage estimator such as sklearn.covariance.LedoitWolf()."
         )
     root = invert_triangle(factor)
-    return by_formula(analysis, lambda rows: rows @ root.T @ root, root)
+    found = by_formula(analysis, lambda rows: rows @ root.T @ root, root)
+    if not (study := analysis.fit.study).is_robust:
+        return found
+    units = study.unit_sums(analysis.cavity.score) @ analysis.columns.independent.X
+    units = gram_root(units.T @ units) if len(units) > len(root) else units
+    return found._replace(rows=units @ root.T @ root / found.column_gain)
 
 
 def standardised_covariance(covariance: Any, columns: Columns) -> Array:

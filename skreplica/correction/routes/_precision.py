@@ -41,7 +41,7 @@ def estimate_precision(design: Design) -> Precision:
     ranks = np.linspace(0, p - 1, min(p, _N_PROBES)).round().astype(int)
     probes = np.argsort(np.abs(factor[0]))[ranks]
     cost = len(factor) * p**2
-    wanted = int(min(_MAX_NEIGHBOURS, design.dimension // 8))
+    wanted = int(min(_MAX_NEIGHBOURS, _size(design) // 8))
     rounds = min(wanted, int(_BUDGET // cost))
     candidates = []
     for n_factors in sorted({0, _count_factors(design)}):
@@ -63,14 +63,20 @@ def estimate_precision(design: Design) -> Precision:
     return Precision(n_factors, neighbours, weights, is_cut_short)
 
 
+def _size(design: Design) -> float:
+    """The rows to spare. Columns that clusters share have only as many as there are clusters."""
+    return design.dimension if design.study.clusters is None else design.study.n_units - 1
+
+
 def _count_factors(design: Design) -> int:
     """Count the eigenvalues beyond the edge that independent columns would reach."""
-    spectrum, size = design.spectrum, design.dimension
-    for k in range(len(spectrum) // 4):
+    spectrum, size = design.spectrum, _size(design)
+    most = int(min(len(spectrum), size) // 4)
+    for k in range(most):
         noise = spectrum[k:].sum() / ((size - k) * (design.p - k))
         if spectrum[k] < 1.1 * noise * (np.sqrt(size - k) + np.sqrt(design.p - k)) ** 2:
             return k
-    return len(spectrum) // 4
+    return most
 
 
 def _loading_share(design: Design, n_factors: int) -> Array:
@@ -85,7 +91,7 @@ def _entry_cost(design: Design) -> float:
 
 def _prediction_error(design: Design, n_factors: int, columns: Array, fits: _Regressions) -> float:
     """Estimate the mean log variance of the residuals on new rows."""
-    size, used = design.dimension, np.count_nonzero(fits.weights, axis=1) - 1
+    size, used = _size(design), np.count_nonzero(fits.weights, axis=1) - 1
     own = np.maximum(1 - _loading_share(design, n_factors)[columns], 1e-6)
     variance = np.maximum(fits.leftover / size, 1e-3) / (own * (1 - (n_factors + used) / size)) ** 2
     # The last term charges for the search, and for effects that components leave undebiased.
@@ -118,7 +124,7 @@ def _forward_selection(design: Design, factor: Array, lengths: Array, out: _Regr
     product = factor.T[own] @ factor
     room = np.tile(lengths, (len(live), 1))
     room[live, own] = 0
-    rows_left = design.dimension - (len(design.factor) - len(factor))
+    rows_left = _size(design) - (len(design.factor) - len(factor))
     for k in range(1, out.neighbours.shape[1]):
         gain = np.divide(product**2, room, out=np.zeros_like(room), where=room > 1e-6 * design.n)
         best, left = gain.argmax(axis=1), out.leftover[live]

@@ -7,11 +7,11 @@ from skreplica.correction._analysis import Analysis
 from skreplica.correction._cavity import find_cavity
 from skreplica.correction._columns import Columns
 from skreplica.correction._predictor import from_ridge
+from skreplica.correction._sandwich import model_covariance
 from skreplica.correction._signal import least_squares_variances
 from skreplica.correction._working_fit import WorkingFit, working_ridge
 from skreplica.correction.routes._base import Debiased, classical_levels
 from skreplica.solver._fit import Fit
-from skreplica.solver._leave_one_out import solve_tau
 
 
 def debias(analysis: Analysis) -> Debiased:
@@ -22,19 +22,22 @@ def debias(analysis: Analysis) -> Debiased:
     anchors, variances = classical_levels(analysis)
     predictor = from_ridge(design, analysis.response, analysis.least_squares, 0.0)
     df = design.dimension - design.p if fit.problem.family.is_least_squares else np.inf
-    return Debiased(predictor, root, variance**0.5, anchors, variances * variance, residual_df=df)
+    if analysis.sandwich is None:
+        return Debiased(
+            predictor, root, variance**0.5, anchors, variances * variance, residual_df=df
+        )
+    rows, anchors, variances, column_df = analysis.sandwich
+    return Debiased(predictor, rows, 1.0, anchors, variances, residual_df=df, column_df=column_df)
 
 
 def _noise(columns: Columns, fit: Fit, noise: float) -> tuple[Array, float]:
     """Return R and a variance such that least squares has covariance ``variance * R'R``."""
-    design, curvature = columns.independent, fit.study.weights * fit.point.terms.curvature
-    df = design.p + design.centred
-    variance = noise * df / solve_tau(curvature, design.counts, df) / (design.n - df) if df else 0.0
+    design, (root, variance) = columns.independent, model_covariance(columns, fit, noise)
     if not fit.problem.family.is_least_squares:
         # Least squares uses Student's t for the error of the estimated noise. The others
         # keep the normal law, and widen by about what t loses to the p columns.
         variance *= (1 + 2.5 / (design.dimension - design.p)) / (1 + 2.5 / design.dimension)
-    return fit.information_root(columns.dependence.kept), variance
+    return root, variance
 
 
 def for_group_tests(working: WorkingFit) -> tuple[Array, Array] | None:
@@ -48,7 +51,7 @@ def for_group_tests(working: WorkingFit) -> tuple[Array, Array] | None:
     columns, problem = working.columns, working.fit.problem
     design, ridge = columns.independent, working_ridge(columns.shapes)
     is_at_risk = problem.family.flattens and design.is_tall and design.p**2 > 2 * design.n
-    if not is_at_risk or np.median(problem.l2 / ridge) >= 0.5:
+    if not is_at_risk or design.study.is_robust or np.median(problem.l2 / ridge) >= 0.5:
         return None
     fit = working.fit.roughly_with_ridge(ridge)  # Enough, as debiasing is itself a Newton step.
     response = find_cavity(fit).pseudo_response

@@ -1,5 +1,7 @@
 """Wide data: the paper's formula, with a structured estimate of A^-1."""
 
+import numpy as np
+
 from skreplica._arrays import Array
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._uncertainty import mixing_matrix
@@ -13,14 +15,12 @@ def debias(analysis: Analysis) -> Debiased:
     n_factors, neighbours, weights, is_cut_short = estimate_precision(design)
     top, mixing = design.factor[:n_factors], mixing_matrix(neighbours, weights, design.p)
 
-    def precision(rows: Array) -> Array:
-        return (mixing @ (rows - (rows @ top.T / design.spectrum[:n_factors]) @ top).T).T
+    def rest(rows: Array) -> Array:
+        return rows - (rows @ top.T / design.spectrum[:n_factors]) @ top
 
-    found = by_formula(analysis, precision, design.factor)
-    return found._replace(
-        gain=found.gain / design.n**0.5,
-        skip=n_factors,
-        neighbours=neighbours,
-        weights=weights,
-        is_cut_short=is_cut_short,
-    )
+    found = by_formula(analysis, lambda rows: (mixing @ rest(rows).T).T, design.factor)
+    weights = weights / np.reshape(found.column_gain, (-1, 1))
+    found = found._replace(neighbours=neighbours, weights=weights, is_cut_short=is_cut_short)
+    if design.study.is_robust:
+        return found._replace(rows=rest(design.study.unit_sums(analysis.cavity.score) @ design.X))
+    return found._replace(gain=found.gain / design.n**0.5, skip=n_factors)

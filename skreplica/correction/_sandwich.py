@@ -1,0 +1,116 @@
+"""The sandwich covariance, which trusts neither the model's variance nor independence of rows.
+
+Its residuals are those of the pseudo-response, adjusted for leverage, so that for least squares
+it is HC2, or CR2 with clusters. As p / n goes to 0 it becomes the classical sandwich.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from skreplica._arrays import Array
+from skreplica._linalg import apply_to_grams, gram_root
+from skreplica.correction._cavity import Cavity
+from skreplica.correction._columns import Columns
+from skreplica.correction._design import ALONE, inverse_share
+from skreplica.inputs._study import Study
+from skreplica.solver._fit import Fit
+
+
+class Sandwich(NamedTuple):
+    """The noise of the coefficients and the levels, in the terms of `Uncertainty`."""
+
+    rows: Array
+    anchors: Array
+    level_variances: Array
+    column_df: Array
+
+
+def design_effect(columns: Columns, fit: Fit, found: Sandwich, noise: float) -> float:
+    """Return the factor by which the sandwich raises the noise of the fitted predictor."""
+    design = columns.independent
+    if fit.study.clusters is None or not design.p * noise:
+        return 1.0
+    root, variance = model_covariance(columns, fit, noise)
+    robust, model = (np.sum((rows @ design.factor.T) ** 2) for rows in (found.rows, root))
+    return float(max(robust / (variance * model), 0.1))
+
+
+def model_covariance(columns: Columns, fit: Fit, noise: float) -> tuple[Array, float]:
+    """Return R and v such that least squares has covariance ``v R'R`` if the model is right."""
+    design = columns.independent
+    df = design.p + design.centred
+    variance = noise * df / fit.tau(df) / (design.n - df) if df else 0.0
+    return fit.information_root(columns.dependence.kept), variance
+
+
+def effective_units(
+    study: Study, variances: Array, influence: Callable[[Array], Array], p: int
+) -> Array:
+    """Return how many equal units each coefficient rests on, by Satterthwaite's rule.
+
+    `variances` are those of the observations' scores, and `influence` gives their effects on the
+    coefficients for an index of rows. A treatment given to 4 clusters of 50 rests on about 4.
+    """
+    total, squares = np.zeros((2, p))
+    for rows in study.cluster_blocks(p):
+        shares = (influence(rows.ravel()) ** 2).reshape(*rows.shape, p)
+        shares = np.einsum("ci,cij->cj", (study.counts * variances)[rows], shares)
+        copies = study.counts[rows[:, 0]] if study.clusters is None else np.ones(len(rows))
+        total, squares = total + shares.sum(axis=0), squares + (1 / copies) @ shares**2
+    return total**2 / np.maximum(squares, 1e-300)
+
+
+def sandwich(columns: Columns, fit: Fit, cavity: Cavity, residual: Array) -> Sandwich:
+    """Return the sandwich of least squares on the pseudo-response, which left this `residual`."""
+    design, problem, terms, study = columns.independent, fit.problem, fit.point.terms, fit.study
+    family, curvature, p, df = problem.family, fit.curvature, design.p, design.p + design.centred
+    t, root = fit.tau(df) if df else 1.0, fit.information_root(columns.dependence.kept)
+    growth, total = 1 + t * curvature, float(problem.weights @ terms.curvature) + 1e-200
+    factor = df / t * (study.free_counts @ (curvature / growth**2)) / (design.n * (design.n - df))
+    # A unit's influence goes through the Hessian without it. For a row that is `growth` times the
+    # one through the whole Hessian. A cluster's is worked out below, and brings (I - P)^-1 with it.
+    if study.clusters is None:
+        adjusted = residual * np.sqrt(inverse_share(1 - design.residual_shares(0.0)))
+    else:
+        adjusted = design.within_clusters(
+            lambda h: np.sqrt((h < ALONE) * abs(1 - h)), residual, 0.0
+        )
+        growth, factor = np.ones(len(residual)), factor * (design.n / (design.n - df)) ** 2
+
+    # A row's share of the gradient is the classical one, plus what the adjustment adds.
+    at_fit = problem.y, problem.weights, terms, fit.point.nuisance, design.X
+    gradient, direction = family.row_influence(*at_fit)
+    direction /= (terms.curvature + 1e-300)[:, None]
+    added, classical = adjusted - cavity.step * cavity.score, cavity.step * study.weights
+    gradient *= classical[:, None]
+    gradient += added[:, None] * direction
+    levels = classical[:, None] * family.level_influence(*at_fit[:3]) + added[:, None] / total
+    sums, direction = study.unit_sums(growth * np.sqrt(factor)), direction @ root.T
+    gradient, levels = sums @ gradient @ root.T, sums @ levels
+    if study.clusters is not None:
+        unit, scale = bool(levels.size) / np.sqrt(total), np.sqrt(problem.weights * terms.curvature)
+        for rows in study.cluster_blocks(p):
+            here, own = (
+                study.clusters[rows[:, 0]],
+                unit * np.sqrt(factor) * (study.counts * adjusted)[rows].sum(1),
+            )
+            block = np.dstack([direction[rows], np.full(rows.shape, unit)]) * scale[rows][..., None]
+            step = apply_to_grams(inverse_share, block.swapaxes(1, 2), np.c_[gradient[here], own])[
+                0
+            ]
+            gradient[here], levels[here] = (
+                step[:, :p],
+                levels[here] + unit * (step[:, p] - own)[:, None],
+            )
+
+    units = np.column_stack([gradient @ root, levels])
+    joint = gram_root(units.T @ units)
+    rows, own = joint[:, :p], joint[:, p:]
+    # The anchors move to where each level is again uncorrelated with the coefficients.
+    lengths = np.maximum(np.linalg.norm(rows, axis=0), 1e-300)
+    slopes = np.linalg.lstsq(rows / lengths, own, rcond=1e-6)[0].T / lengths
+    anchors = family.anchors(*at_fit)[0] - slopes
+    count = effective_units(study, study.weights * curvature, lambda i: direction[i] @ root, p)
+    return Sandwich(rows, anchors, ((own - rows @ slopes.T) ** 2).sum(axis=0), count - 1)

@@ -1,0 +1,127 @@
+"""Survival outcomes, indexed by who is at risk when."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skreplica._arrays import Array
+from skreplica.families._spans import Spans
+from skreplica.inputs._study import Study
+
+# With counts in the thousands, Efron's sum over tied events gives way to its midpoint rule.
+_MAX_JUMPS = 1000
+
+
+@dataclass(frozen=True)
+class RiskSets:
+    """A slot is a time at which a stratum has an event; slots run by stratum, then by time.
+
+    The hazard has one jump in a slot. Under Efron's rule it has one for each tied event, and
+    those rows are exposed to a falling share of them.
+    """
+
+    event: Array
+    time: Array
+    study: Study
+    slot_time: Array
+    slot_stratum: Array
+    spans: Spans  #: The slots in which each row is at risk.
+    jump_slot: Array
+    jump_events: Array  #: The weight of the events that each jump accounts for.
+    jump_gone: Array  #: The share of the tied events that have left before each jump.
+
+    @classmethod
+    def of(cls, event: Array, time: Array, study: Study, is_efron: bool = False) -> "RiskSets":
+        """Sort the rows once."""
+        times = np.unique(time[event])
+        base = (len(times) + 1) * (
+            np.zeros(len(time), np.intp) if study.strata is None else study.strata
+        )
+        exits = base + np.searchsorted(times, time, side="right")
+        entries = (
+            base if study.entry is None else base + np.searchsorted(times, study.entry, "right")
+        )
+        keys, index, tied = np.unique(exits[event], return_inverse=True, return_counts=True)
+        start, stop = np.searchsorted(keys, [entries, exits], "right")
+        spans = Spans(start, stop, len(keys))
+        observed, jumps = np.bincount(index, study.counts[event]), np.ones(len(keys), np.intp)
+        if is_efron:
+            jumps = np.clip(np.ceil(observed - 1e-9), 1, np.maximum(tied, _MAX_JUMPS)).astype(
+                np.intp
+            )
+        slot = np.repeat(np.arange(len(keys)), jumps)
+        rank = np.arange(len(slot)) - (np.cumsum(jumps) - jumps)[slot]
+        gone = np.maximum((rank + 0.5) * (observed / jumps)[slot] - 0.5, 0) / observed[slot]
+        gone[jumps[slot] == 1] = 0
+        share = (np.bincount(index, study.population[event]) / jumps)[slot]
+        stratum, position = np.divmod(keys, len(times) + 1)
+        return cls(event, time, study, times[position - 1], stratum, spans, slot, share, gone)
+
+    @property
+    def has_ties(self) -> bool:
+        """Whether some slot has several jumps."""
+        return len(self.jump_slot) > len(self.slot_time)
+
+    @property
+    def own_slot(self) -> Array:
+        """The slot of each row's event; arbitrary for a censored row."""
+        return self.spans.stop - 1
+
+    @property
+    def failing(self) -> Spans:
+        """The spans that cover each row's own event only."""
+        return Spans(self.spans.stop - self.event, self.spans.stop, len(self.slot_time))
+
+    def by_slot(self, jump_values: Array) -> Array:
+        """Sum values, or rows of them, over the jumps of each slot."""
+        if not self.has_ties:
+            return jump_values
+        return np.add.reduceat(jump_values, np.flatnonzero(np.diff(self.jump_slot, prepend=-1)))
+
+    def at_risk(self, risk: Array, X: Array | None = None) -> Array:
+        """Return the total of `risk`, or of ``risk * X``, that is exposed to each jump."""
+        total = self.spans.by_slot(risk, X)
+        if not self.has_ties:
+            return total
+        if X is None:
+            failing = np.bincount(self.own_slot[self.event], risk[self.event])
+        else:
+            failing = self.failing.by_slot(risk, X)
+        return total[self.jump_slot] - (self.jump_gone * failing[self.jump_slot].T).T
+
+    def exposure(self, jumps: Array) -> Array:
+        """Sum values, or rows of them, over the jumps as far as each row is exposed to them."""
+        total = self.spans.by_row(self.by_slot(jumps))
+        if self.has_ties:
+            total[self.event] -= self.by_slot((self.jump_gone * jumps.T).T)[
+                self.own_slot[self.event]
+            ]
+        return total
+
+    def log_cumulative_hazard(self, nuisance: Array) -> Array:
+        """Return, for each slot, the log of its stratum's cumulative hazard."""
+        if self.study.strata is None:
+            last = np.cumsum(np.bincount(self.jump_slot)) - 1
+            return np.logaddexp.accumulate(nuisance)[last]
+        first, top = np.searchsorted(self.slot_stratum, self.slot_stratum), nuisance.max()
+        so_far = Spans(first, np.arange(len(first)) + 1, len(first))
+        return np.log(so_far.by_row(self.by_slot(np.exp(np.maximum(nuisance - top, -700))))) + top
+
+    def draw(self, nuisance: Array, needed: Array, start: Array, is_smooth: bool) -> Array:
+        """Return when each row's stratum has gathered `needed` more hazard than at `start`."""
+        strata = np.zeros(len(start), np.intp) if self.study.strata is None else self.study.strata
+        hazard, times = np.exp(self.log_cumulative_hazard(nuisance)), np.full(len(start), np.inf)
+        order = np.argsort(strata, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
+            own = slice(*np.searchsorted(self.slot_stratum, strata[rows[0]] + np.arange(2)))
+            knots = np.append(
+                min(start[rows].min(), self.slot_time[own].min(initial=np.inf)), self.slot_time[own]
+            )
+            levels = np.append(0, hazard[own])
+            if is_smooth:  # Each jump is spread over the gap before it, or there would be ties.
+                goal = np.interp(start[rows], knots, levels) + needed[rows]
+                times[rows] = np.interp(goal, levels, knots, right=np.inf)
+            else:
+                goal = levels[np.searchsorted(knots, start[rows], "right") - 1] + needed[rows]
+                times[rows] = np.append(knots, np.inf)[np.searchsorted(levels, goal)]
+        return times

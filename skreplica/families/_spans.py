@@ -1,0 +1,71 @@
+"""Sums over rows that each cover a span of slots, as rows at risk cover event times.
+
+Subtracting two running totals would be simpler, but risks can differ by more digits than a float
+has. So each span is cut where it crosses the roundest binary boundary: it is then the end of one
+block and the start of the next, and both are plain running totals within blocks of that size.
+That takes O(n + T log T) for n rows and T slots, and O(n + T) if all spans start at 0.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from skreplica._arrays import Array
+
+
+class Spans:
+    """Row i covers the slots from ``start[i]`` up to, but not including, ``stop[i]``."""
+
+    def __init__(self, start: Array, stop: Array, n_slots: int) -> None:
+        self.start, self.stop, self.n_slots = start, stop, n_slots
+        #: Each has a block size, 1 for ends of blocks or -1 for starts, its rows and their slots.
+        self._pieces = list(self._cut())
+
+    def _cut(self) -> Iterator[tuple[int, int, Array, Array]]:
+        start, last = self.start, self.stop - 1
+        rows = np.flatnonzero((start == 0) & (last >= 0))
+        yield self.n_slots, -1, rows, last[rows]
+        if len(rest := np.flatnonzero((start > 0) & (last >= start))):
+            levels = np.frexp(start[rest] ^ last[rest])[1]
+            for level in np.unique(levels):
+                rows, size = rest[levels == level], 2 ** max(int(level) - 1, 0)
+                yield size, -1, rows, last[rows]
+                if level:
+                    yield size, 1, rows, start[rows]
+
+    def within(self, part: slice) -> "Spans":
+        """Return the spans of some consecutive slots."""
+        low, high, _ = part.indices(self.n_slots)
+        if high - low == self.n_slots:
+            return self
+        return Spans(self.start.clip(low, high) - low, self.stop.clip(low, high) - low, high - low)
+
+    def by_slot(self, values: Array, X: Array | None = None) -> Array:
+        """Sum `values`, or ``values * X``, over the rows that cover each slot."""
+        total = None
+        for size, direction, rows, slots in self._pieces:
+            length = -(-self.n_slots // size) * size
+            if X is None:
+                table = np.bincount(slots, values[rows], length).astype(float, copy=False)
+            else:
+                table = sparse.csr_array((values[rows], (slots, rows)), (length, len(X))) @ X
+            table = _accumulate(table, size, direction)[: self.n_slots]
+            total = table if total is None else np.add(total, table, out=total)
+        return np.asarray(total)
+
+    def by_row(self, values: Array) -> Array:
+        """Sum the slots' `values` over each row's span."""
+        total = np.zeros((len(self.start), *values.shape[1:]))
+        for size, direction, rows, slots in self._pieces:
+            table = np.concatenate([values, np.zeros((-len(values) % size, *values.shape[1:]))])
+            total[rows] += _accumulate(table, size, -direction)[slots]
+        return total
+
+
+def _accumulate(table: Array, size: int, direction: int) -> Array:
+    """Replace `table` by its running totals within blocks, forwards or backwards."""
+    table = np.ascontiguousarray(table)
+    view = table.reshape(len(table) // size, size, *table.shape[1:])[:, ::direction]
+    np.cumsum(view, axis=1, out=view)
+    return table

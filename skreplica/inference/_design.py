@@ -1,0 +1,137 @@
+"""What a fit keeps of its study design, and the signs that the design is not as it was given."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import chdtri
+
+from skreplica._arrays import Array
+from skreplica.correction._correct import Result
+from skreplica.correction._sample import Sample
+from skreplica.correction._sandwich import sandwich
+from skreplica.exceptions import ReplicaWarning
+from skreplica.inference._finding import Finding
+from skreplica.inputs._rows import are_whole
+from skreplica.inputs._study import Study
+
+_FEW_CLUSTERS = 20  # Below this, Student's t matters more than the data can vouch for.
+_FEW_UNITS = 4  # A sandwich from fewer units than this is too small on average, and t fails too.
+
+
+def describe(study: Study) -> list[str]:
+    """Return a few words for each way in which the rows are not simply independent."""
+    features = {
+        "sampling weights": study.weight_type == "sampling",
+        "weights as exposure": study.weight_type == "exposure",
+        "offset": study.offset is not None and study.weight_type != "exposure",
+        f"{0 if study.strata is None else study.strata.max() + 1} strata": study.strata is not None,
+        "delayed entry": study.entry is not None,
+        f"{study.n_units:.0f} clusters": study.clusters is not None,
+        "robust (sandwich) errors": study.is_robust,
+    }
+    return [words for words, is_there in features.items() if is_there]
+
+
+def outcome_values(y: Array) -> Array:
+    """Return one number for each row's outcome."""
+    return np.log1p(y["time"]) + y["event"] if y.dtype.names else y
+
+
+def design_sums(sample: Sample) -> dict[str, Array]:
+    """Return sums that tell a design from others, whatever the order and the labels of its rows."""
+    study, values = sample.study, outcome_values(sample.y)
+    parts = {"offset or exposure": study.offset, "entry": study.entry}
+    for name, groups in {"clusters": study.clusters, "strata": study.strata}.items():
+        if groups is not None:
+            parts[name] = np.bincount(groups, study.counts * (1 + np.sin(values)))[groups] ** 0.5
+    if study.weight_type == "sampling":
+        parts["sample_weight"] = study.sampling
+    weights = study.counts * [np.ones(len(values)), 1 + np.sin(values)]
+    return {
+        name: weights @ np.c_[part, abs(part)] for name, part in parts.items() if part is not None
+    }
+
+
+def examine_design(result: Result, is_auto: bool) -> Iterator[Finding]:
+    """Yield the findings about the design; `is_auto` says that the weights' type was guessed."""
+    analysis, route = result.analysis, result.route
+    sample, design, study = (
+        analysis.working.sample,
+        analysis.columns.independent,
+        analysis.fit.study,
+    )
+    if is_auto and study.counts.mean() > 3 and not _is_table(sample.y, analysis.columns.row_labels):
+        yield Finding(
+            "weights taken for counts, but the rows are no table of counts",
+            f"sample_weight holds whole numbers, so it was taken to count {study.n:,.0f} "
+            f"observations. But these {len(sample.y):,} rows do not look like a table of counts. "
+            "For survey weights or group sizes, use weight_type='sampling', or the intervals will "
+            "be far too narrow. If they are counts, use weight_type='counts'.",
+            ReplicaWarning,
+        )
+    if study.clusters is not None and study.n_units < _FEW_CLUSTERS:
+        yield Finding(
+            "few clusters: intervals are rough",
+            f"There are only {study.n_units:.0f} clusters. The standard errors come from the "
+            "differences between them and are rough; Student's t allows for that in part.",
+        )
+    if route.column_df is not None:
+        columns = analysis.columns.tested[route.column_df + 1 < _FEW_UNITS]
+        units = "rows" if study.clusters is None else "clusters"
+        yield Finding(
+            f"standard error rests on too few {units}: interval unreliable", columns=columns
+        )
+    if study.clusters is not None and not design.is_tall:
+        yield Finding(
+            "clusters with p above 0.8 n: sizes and intervals are approximate",
+            "With clusters and p above 0.8 n, the clusters' noise cannot be told well from signal. "
+            "Read the sizes and intervals as approximate, or see simulation_check.",
+        )
+    # With fewer columns than this for each event, start-stop rows cover 0.93 without clusters.
+    if (
+        study.clusters is None
+        and study.entry is not None
+        and design.p > 0.15 * sample.y["event"].sum()
+    ):
+        yield from _start_stop(sample)
+    if sample.family.is_least_squares and np.isfinite(route.residual_df) and not study.is_robust:
+        yield from _unequal_noise(result)
+
+
+def _is_table(y: Array, row_labels: Array) -> bool:
+    values = y["time"] if y.dtype.names else y
+    is_continuous = not are_whole(values) and len(np.unique(values)) > len(values) / 2
+    return not is_continuous and row_labels.max() + 1 < len(values)
+
+
+def _start_stop(sample: Sample) -> Iterator[Finding]:
+    """Look for rows that start when a censored row stops, and share most of its covariates."""
+    y, entry = sample.y, np.asarray(sample.study.entry)
+    # Columns that change over time differ, so compare each of a few columns on its own.
+    columns = sample.X.T[np.linspace(0, sample.X.shape[1] - 1, 9).astype(int)]
+    stops = y["time"][~y["event"]]
+    shared = [np.isin(entry + 1j * x, stops + 1j * x[~y["event"]]).mean() for x in columns]
+    if np.median(shared) > 0.1:
+        yield Finding(
+            "start-stop rows without clusters: intervals too narrow",
+            "Many rows continue another row with the same covariates. The correction takes rows "
+            "for different subjects, so intervals are too narrow. Pass the subjects as clusters=.",
+        )
+
+
+def _unequal_noise(result: Result) -> Iterator[Finding]:
+    """Note the columns whose sandwich variance is half as large again, and beyond chance."""
+    analysis, route = result.analysis, result.route
+    design, fit = analysis.columns.independent, analysis.fit
+    residual = analysis.response - design.X @ np.asarray(analysis.least_squares)
+    if not design.p or not analysis.signal.noise > 1e-20 * analysis.signal.signal:
+        return
+    robust = sandwich(analysis.columns, fit, analysis.cavity, residual)
+    ratio = (robust.rows**2).sum(axis=0) / (route.gain**2 * (route.rows**2).sum(axis=0))
+    kurtosis = fit.study.mean(residual**4) / fit.study.mean(residual**2) ** 2
+    df = (robust.column_df + 1) * 2 / max(kurtosis - 1, 2)
+    is_larger = ratio > np.maximum(1.5, chdtri(df, min(0.001, 0.02 / design.p)) / df)
+    yield Finding(
+        "noise is larger where this column varies: use robust=True",
+        columns=analysis.columns.tested[is_larger],
+    )

@@ -1,0 +1,100 @@
+"""New outcomes for the same rows, drawn from a fitted model and in its study design."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from skreplica._arrays import Array
+from skreplica.correction._correct import Result
+from skreplica.families._base import Family
+from skreplica.inputs._rows import repeated_rows
+from skreplica.inputs._study import Study
+
+
+class World(NamedTuple):
+    """A true model for the training rows, each repeated by its count."""
+
+    coef: Array  #: In the user's units.
+    X: Array
+    rows: dict[str, Any]  #: The design, as `fit` takes it.
+    outcomes: Iterator[Array]  #: In the family's coding, without end.
+
+
+def simulate(result: Result, rng: np.random.Generator) -> World:
+    """Return a world whose effects point the way of the MSE-optimal ones, at the estimated size."""
+    analysis, sample = result.analysis, result.analysis.working.sample
+    index = repeated_rows(sample.study.counts, "simulation_check", "Or use weight_type='sampling'.")
+    study, (coef, eta) = _repeated(sample.study, index), _plausible_truth(result)
+    family = sample.family.with_noise(analysis.signal.noise).with_offset(study.offset)
+    y, eta, nuisance = family.prepare(sample.y[index], study), eta[index], analysis.truth.nuisance
+
+    def draw(correlation: float, rng: np.random.Generator) -> Array:
+        """Rows of a cluster share a part of their noise, and each alone follows the model."""
+        noise = rng.standard_normal(len(eta))
+        if study.clusters is not None:
+            shared = rng.standard_normal(study.clusters.max() + 1)[study.clusters]
+            noise = np.sqrt(1 - correlation) * noise + np.sqrt(correlation) * shared
+        return family.sample(y, eta, nuisance, ndtr(noise), rng)
+
+    correlation = 0.0
+    if study.clusters is not None:
+        # Choose the share that makes scores as alike within clusters as the real ones are.
+        grid, seed, truth = (
+            np.linspace(0, 0.99, 8),
+            int(rng.integers(2**31)),
+            (family, study, nuisance),
+        )
+        alike = [
+            np.mean(
+                [
+                    _likeness(*truth, draw(share, np.random.default_rng(seed + k)), eta)
+                    for k in range(5)
+                ]
+            )
+            for share in grid
+        ]
+        best = result.predictors["mse"]
+        seen = _likeness(*truth, sample.y[index], (analysis.columns.design.X @ best.coef)[index])
+        correlation = np.interp(seen, np.maximum.accumulate(alike), grid)
+
+    def outcomes() -> Iterator[Array]:
+        while True:
+            yield draw(correlation, rng)
+
+    rows = {name: getattr(study, name) for name in ("clusters", "offset", "strata", "entry")}
+    rows["sample_weight"] = study.sampling if study.weight_type == "sampling" else None
+    return World(coef, sample.X[index], rows, outcomes())
+
+
+def _repeated(study: Study, index: Array | slice) -> Study:
+    names = "sampling", "weights", "given", "clusters", "offset", "strata", "entry"
+    parts = {name: getattr(study, name) for name in names}
+    parts = {name: value[index] for name, value in parts.items() if value is not None}
+    return replace(study, counts=np.ones(len(parts["given"])), **parts)
+
+
+def _likeness(family: Family, study: Study, nuisance: Array, y: Array, eta: Array) -> float:
+    """Return the sum of the products of cluster-mates' scores, over that of their squares."""
+    try:
+        outcome = family.prepare(y, study)
+        score = family.profile(outcome, study.population, eta, nuisance)[1].score
+    except ValueError:  # No events at all.
+        return 0.0
+    return float(np.sum(study.unit_sums(score).sum(axis=1) ** 2) / max(score @ score, 1e-300) - 1)
+
+
+def _plausible_truth(result: Result) -> tuple[Array, Array]:
+    """Return the true coefficients, and their predictor as it goes with the true nuisance."""
+    analysis, best = result.analysis, result.predictors["mse"]
+    columns, study = analysis.columns, analysis.fit.study
+    eta = columns.design.X @ best.coef
+    size = np.sqrt(study.mean(study.centre(eta) ** 2))
+    factor = analysis.signal_sd / size if size > 0 else 0.0
+    coef = factor * columns.widen(columns.merged(best.coef))
+    if not columns.design.centred and analysis.constant is None:
+        return columns.in_user_units(coef), columns.design.X @ coef
+    truth = best._replace(coef=coef, nuisance=analysis.truth.nuisance).levelled(analysis)
+    return columns.in_user_units(truth.coef), factor * (eta - study.population_mean(eta))
