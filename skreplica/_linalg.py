@@ -1,15 +1,17 @@
 """Cholesky factors, with the heavy work in numpy's BLAS.
 
 numpy and scipy each ship a BLAS with its own threads. Alternating between them leaves one pool
-spinning against the other, which made fits five times slower on two cores.
+spinning against the other, which made fits five times slower on two cores. On large matrices
+that no longer matters, and scipy's routines spare copies.
 """
 
 from collections.abc import Callable
 
 import numpy as np
+from scipy import linalg
 from scipy.linalg import lapack
 
-from skreplica._arrays import Array
+from skreplica._arrays import LARGE, Array
 
 _SINGLE_THREADED = 48
 
@@ -17,7 +19,10 @@ _SINGLE_THREADED = 48
 def strict_cholesky(matrix: Array, tolerance: float = 0.0) -> Array | None:
     """Return a lower factor, or None if a column keeps at most `tolerance` of its variance."""
     try:
-        factor = np.linalg.cholesky(matrix)
+        if len(matrix) < LARGE:
+            factor = np.linalg.cholesky(matrix)
+        else:
+            factor = linalg.cholesky(matrix.T, check_finite=False).T
     except np.linalg.LinAlgError:
         return None
     return factor if (factor.diagonal() ** 2 > tolerance * matrix.diagonal()).all() else None
@@ -27,7 +32,7 @@ def cholesky(matrix: Array, ridge: Array | float = 0.0) -> Array:
     """Return a lower factor of ``matrix + diag(ridge)``, damping directions with no curvature."""
     original = matrix.diagonal().copy()
     diagonal = original + ridge
-    floor = np.maximum(abs(diagonal), 1e-3 * abs(diagonal).min() + 1e-100)
+    floor = np.maximum(abs(diagonal).astype(float), 1e-3 * float(abs(diagonal).min()) + 1e-100)
     try:
         for damping in (0.0, *10.0 ** np.arange(-13, 100, 3)):
             # Borrowing the diagonal spares a copy, which for square X is as large as X.
@@ -41,12 +46,15 @@ def cholesky(matrix: Array, ridge: Array | float = 0.0) -> Array:
 
 def cholesky_solve(factor: Array, vector: Array) -> Array:
     """Solve ``factor @ factor.T @ x = vector``."""
-    half = lapack.dtrtrs(factor.T, vector, trans=1)[0]
-    return lapack.dtrtrs(factor.T, half)[0]
+    solve = lapack.strtrs if factor.dtype == np.float32 else lapack.dtrtrs
+    half = solve(factor.T, vector.ravel().astype(factor.dtype), trans=1)[0]
+    return solve(factor.T, half)[0].astype(float).reshape(vector.shape)
 
 
 def invert_triangle(factor: Array) -> Array:
     """Invert a lower triangular matrix in place, by halves, and return it."""
+    if len(factor) >= LARGE:
+        return lapack.get_lapack_funcs("trtri", [factor])(factor.T, overwrite_c=True)[0].T
     if len(factor) <= _SINGLE_THREADED:
         factor[:] = lapack.dtrtri(factor, lower=True)[0]
         return factor
@@ -74,6 +82,33 @@ def gram_root(gram: Array) -> Array:
     spectrum, axes = np.linalg.eigh(gram / np.outer(scale, scale))
     kept = spectrum > 1e-15 * len(gram)
     return (axes[:, kept] * np.sqrt(spectrum[kept])).T * scale
+
+
+def conjugate_gradients(
+    product: Callable[[Array], Array],
+    rough_solve: Callable[[Array], Array],
+    target: Array,
+    tol: float,
+    max_iter: int,
+) -> tuple[Array, int]:
+    """Solve ``product(x) = target`` to a relative error `tol`; also return the steps taken."""
+    solution, direction = np.zeros_like(target), rough_solve(target)
+    first = size = np.vdot(target, direction)
+    for count in range(max_iter):
+        if not size > tol**2 * first:
+            return solution, count
+        image = product(direction)
+        length = size / np.maximum(np.vdot(direction, image), 1e-300)
+        solution, target = solution + length * direction, target - length * image
+        rough, last = rough_solve(target), size
+        size = np.vdot(target, rough)
+        direction = rough + size / last * direction
+    return solution, max_iter
+
+
+def dtype_for(size: int, largest: float, ridge: float) -> type:
+    """Return the precision for a square matrix with this largest diagonal entry and least ridge."""
+    return np.float32 if size >= LARGE and largest < 1000 * ridge else np.float64
 
 
 def inverse_root(matrix: Array, ridge: Array | float = 0.0) -> Array:

@@ -118,7 +118,7 @@ def simulation_check(
     check_count("n_simulations", n_simulations, at_least=10)
     critical_value(confidence_level)
     working = estimator._refit(X, y, {"sample_weight": sample_weight, **design})
-    result = correct(working, estimator._state["covariance"])
+    result = correct(working, estimator._state["covariance"], estimator._state["prior"])
     rng = np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
     template, world = _unfitted(estimator, int(rng.integers(2**31))), simulate(result, rng)
 
@@ -169,7 +169,7 @@ def _unfitted(estimator: Any, seed: int) -> Any:
     state = estimator._state
     weight_type = "sampling" if state["weight_type"] == "sampling" else "counts"
     return clone(estimator).set_params(
-        estimator=base, weight_type=weight_type, robust=state["is_robust"]
+        estimator=base, prior="gaussian", weight_type=weight_type, robust=state["is_robust"]
     )
 
 

@@ -105,7 +105,7 @@ class CoxPH(SurvivalPredictions, NewtonModel):
         rows = {"sample_weight": sample_weight, "offset": offset, "strata": strata, "entry": entry}
         check_alignment(X=X, y=y, **rows)
         features = check_features(self, X)
-        y = check_survival(y, len(features))
+        y = check_survival(y, features.shape[0])
         study, used = check_study(y, rows)
         family, features = Cox(ties).with_offset(study.offset), features[used]
         risk_sets = family.prepare(require_event(y[used], study), study)

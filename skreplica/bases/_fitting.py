@@ -5,13 +5,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.linalg import LinAlgWarning
 from sklearn import config_context
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.frozen import FrozenEstimator
+from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from skreplica._arrays import Array
+from skreplica._matrix import dense
+from skreplica._memory import require_memory
 from skreplica.bases._cox import CoxPH
 from skreplica.bases._objective import LEAST_SQUARES, kind_of, log_odds_factor, unfreeze
 from skreplica.correction._working_fit import WorkingFit
@@ -73,6 +77,11 @@ def fit_base(
         rows = repeated_rows(weights, type(base).__name__, "Or use skreplica.CoxPH as the base.")
         X, y = X[rows], y[rows]
         options = {name: value for name, value in options.items() if name != "sample_weight"}
+    if sparse.issparse(X) and not (get_tags(base).input_tags.sparse and names is None):
+        require_memory(
+            4.0 * X.shape[0] * X.shape[1], f"{type(base).__name__} on X", "Use the default base."
+        )
+        X = dense(X)
     if not getattr(base, "copy_X", True):
         X = X.copy()
     table = X if names is None else pd.DataFrame(X, columns=names, copy=False)

@@ -10,6 +10,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from skreplica._arrays import Array
+from skreplica._matrix import dense
 from skreplica.bases._cox import CoxPH
 from skreplica.bases._ordinal import OrdinalRegression
 from skreplica.correction._sample import Objective
@@ -78,7 +79,9 @@ def _per_column(base: Any, X: Array, counts: Array) -> Objective:
 
 def _coxnet(base: Any, X: Array, counts: Array) -> Objective:
     strength = counts.sum() * base.alphas_[0] * base.penalty_factor_
-    norm = np.sqrt(counts @ (X - counts @ X / counts.sum()) ** 2) if base.normalize else 1.0
+    norm: Any = 1.0
+    if base.normalize:
+        norm = np.sqrt(counts @ (dense(X) - counts @ X / counts.sum()) ** 2)
     return Objective(strength * (1 - base.l1_ratio) * norm**2, strength * base.l1_ratio * norm)
 
 

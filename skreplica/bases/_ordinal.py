@@ -90,7 +90,7 @@ class OrdinalRegression(OrdinalPredictions, NewtonModel):
         rows = {"sample_weight": sample_weight, "offset": offset}
         check_alignment(X=X, y=y, **rows)
         features = check_features(self, X)
-        codes, levels = check_ordinal(y, len(features))
+        codes, levels = check_ordinal(y, features.shape[0])
         study, used = check_study(codes, rows)
         present, codes = encode_classes(codes[used])
         family = Ordinal(link, len(present)).with_offset(study.offset)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skreplica._arrays import Array
+from skreplica._matrix import column_squares, mixed_rows
 from skreplica.correction._cavity import Cavity, find_cavity, without_mates
 from skreplica.correction._columns import Columns
 from skreplica.correction._concentration import LocalCurvature, local_curvature
@@ -44,6 +45,18 @@ class Analysis(NamedTuple):
         return self.working.fit
 
     @property
+    def has_level(self) -> bool:
+        """Whether the true model has an intercept, of its own or from the columns."""
+        return self.columns.design.centred or self.constant is not None
+
+    @property
+    def true_cavity(self) -> Array:
+        """The mean of each row's true predictor given its cavity, less the level."""
+        predictor, study = self.cavity.predictor, self.fit.study
+        predictor = study.centre(predictor) if self.has_level else predictor
+        return self.truth.deflate(np.dot(self.signal.slope, predictor))
+
+    @property
     def columns(self) -> Columns:
         return self.working.columns
 
@@ -72,6 +85,9 @@ def analyse(working: WorkingFit) -> Analysis:
             effect = design_effect(columns, fit, robust, noise)
     effects = fit_random_effects(design, response - runaway, effect)
     together, alone = without_mates(fit, cavity)
+    if study.clusters is not None and not independent.is_tall:
+        sums = column_squares(mixed_rows(study.unit_sums(alone.score), design.X)).sum()
+        effect = max(sums / (study.counts * alone.score**2 @ design.row_squares + 1e-300), 1)
     if independent.is_tall:
         variances = least_squares_variances(independent, response, fitted, effect)
     else:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from skreplica._arrays import Array
+from skreplica._matrix import is_sparse
 from skreplica.correction._concentration import Shapes, measure_shapes
 from skreplica.correction._dependence import Dependence, find_dependence, label_rows
 from skreplica.correction._design import Design
@@ -13,7 +14,7 @@ from skreplica.correction._sample import Objective, Sample
 from skreplica.correction._standardise import standardise
 
 # A penalty shares an effect among dependent columns, so they stay in the fit. From this p / n on
-# they leave a ridge fit all the same: they matter little there, and would double the memory.
+# they leave a dense ridge fit all the same: they matter little, and would double the memory.
 _VERY_WIDE = 5
 
 
@@ -72,11 +73,11 @@ def prepare_columns(sample: Sample, objective: Objective) -> Columns:
         )
     kept, merge = find_dependence(design, row_labels.max() + 1)
     has_l2, has_l1 = (np.broadcast_to(size, scale.shape)[varying] > 0 for size in objective[:2])
-    stays = has_l1 | (has_l2 & (design.p < _VERY_WIDE * design.n))
+    stays = has_l1 | (has_l2 & (design.p < _VERY_WIDE * design.n or is_sparse(matrix)))
     stays[kept] = True
     if not stays.all():
         del design
-        matrix = matrix.compress(stays, axis=1)
+        matrix = matrix.take(np.flatnonzero(stays), axis=1)
         design = Design.of(matrix, study, centred)
     aliases = np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
     if merge is not None:

@@ -5,11 +5,13 @@ spreads its effect thinly over many rows. A concentrated one moves its own rows 
 curvature of its own.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from skreplica._arrays import Array, blocks
+from skreplica._matrix import is_sparse
 from skreplica.correction._design import TALL_RATIO, Design
 from skreplica.solver._fit import Fit
 
@@ -76,26 +78,44 @@ def local_curvature(design: Design, fit: Fit, tau: float, columns: Array) -> Loc
         return result
     rows, terms = family.rows(fit.problem.y, point.nuisance), point.terms
 
-    def damped(curvature: Array) -> Array:
-        weighted = fit.study.weights * curvature
-        return counts * weighted / (1 + tau * weighted)
+    def damped(curvature: Array, row: Array | slice) -> Array:
+        weighted = fit.study.weights[row] * curvature
+        return counts[row] * weighted / (1 + tau * weighted)
 
-    at_estimate = damped(terms.curvature)
-    size = max(2**16 // len(counts), 1)
-    for part in np.split(columns, range(size, len(columns), size)):
-        x = design.X.T[part]
-        # Measured from the median, the bulk of the rows stay where they are.
-        order = np.argsort(x, axis=1)
-        below = np.cumsum(counts[order], axis=1)
-        middle = np.column_stack([(below < design.n / 2).sum(1), (below <= design.n / 2).sum(1)])
-        x = x - np.take_along_axis(x, np.take_along_axis(order, middle, 1), 1).mean(1)[:, None]
-        move = -point.coef[part, None] * x
-        rise = family.terms(rows, point.eta + move).loss - terms.loss + move * terms.score
+    at_estimate = damped(terms.curvature, slice(None))
+    for part in blocks(len(columns), 4 * len(counts), at_least=4096 if is_sparse(design.X) else 1):
+        chosen = columns[part]
+        x, row, column = _deviations(design, chosen)
+        total = partial(np.bincount, column, minlength=len(chosen))
+        move, here = -point.coef[chosen][column] * x, tuple(values[row] for values in rows)
+        rise = (
+            family.terms(here, point.eta[row] + move).loss
+            - terms.loss[row]
+            + move * terms.score[row]
+        )
         is_far = np.abs(move) > 1e-3  # Nearer than this, rounding would swamp the difference.
-        path = np.where(is_far, 2 * abs(rise) / np.where(is_far, move, 1) ** 2, terms.curvature)
-        information = (x**2 * damped(path)).sum(axis=1)
-        result.over_mean[part] = information / (x**2 @ counts) * design.n / at_estimate.sum()
-        result.over_wald[part] = information / np.maximum(x**2 @ at_estimate, 1e-300)
-        pull = counts * x * terms.score
-        result.is_separated[part] = abs(pull.sum(axis=1)) > 0.999 * abs(pull).sum(axis=1)
+        path = np.where(
+            is_far, 2 * abs(rise) / np.where(is_far, move, 1) ** 2, terms.curvature[row]
+        )
+        information = total(x**2 * damped(path, row))
+        result.over_mean[chosen] = (
+            information / total(x**2 * counts[row]) * counts.sum() / at_estimate.sum()
+        )
+        result.over_wald[chosen] = information / np.maximum(total(x**2 * at_estimate[row]), 1e-300)
+        pull = x * (counts * terms.score)[row]
+        result.is_separated[chosen] = abs(total(pull)) > 0.999 * total(abs(pull))
     return result
+
+
+def _deviations(design: Design, columns: Array) -> tuple[Array, Array, Array]:
+    """Return the values, rows and columns of the entries that stand apart from a column's bulk."""
+    if is_sparse(design.X):
+        entries = design.X.values[:, columns].tocoo()
+        return entries.data, entries.row, entries.col
+    x = design.X.T[columns]
+    order = np.argsort(x, axis=1)
+    below, half = np.cumsum(design.counts[order], axis=1), design.counts.sum() / 2
+    middle = np.column_stack([(below < half).sum(1), (below <= half).sum(1)])
+    x = x - np.take_along_axis(x, np.take_along_axis(order, middle, 1), 1).mean(1)[:, None]
+    column, row = np.nonzero(x)
+    return x[column, row], row, column

@@ -8,7 +8,7 @@ from skreplica.correction._predictor import Predictor
 from skreplica.correction._scale_error import with_scale_error
 from skreplica.correction._uncertainty import Uncertainty
 from skreplica.correction._working_fit import WorkingFit
-from skreplica.correction.priors import _gaussian
+from skreplica.correction.priors import _gaussian, _learnt
 from skreplica.correction.priors._base import Shrunk
 from skreplica.correction.routes import _given, _sample_form, _wide
 from skreplica.correction.routes._base import Debiased
@@ -25,7 +25,7 @@ class Result(NamedTuple):
     covariance: Array | None  #: Of the standardised columns, if the user chose it.
 
 
-def correct(working: WorkingFit, covariance: Any) -> Result:
+def correct(working: WorkingFit, covariance: Any, prior: str) -> Result:
     """Correct a working fit. `covariance` is None for "auto", a matrix or an estimator."""
     analysis, columns = analyse(working), working.columns
     given = moments = None
@@ -37,11 +37,12 @@ def correct(working: WorkingFit, covariance: Any) -> Result:
         route = (_sample_form if columns.independent.is_tall else _wide).debias(analysis)
 
     if working.steady.is_sparse:
-        shrunk = _gaussian.by_rescaling(analysis)
+        shrunk = _gaussian.by_rescaling(analysis)._replace(reason="an L1 base keeps its zeros")
     elif moments is not None:
         shrunk = _gaussian.by_filter(analysis, route.predictor.coef, moments)
+        shrunk = shrunk._replace(reason="the covariance is given")
     else:
-        shrunk = _gaussian.shrink(analysis)
+        shrunk = (_learnt if prior == "auto" else _gaussian).shrink(analysis)
 
     inflated = route.predictor._replace(coef=columns.widen(route.predictor.coef))
     debiased = inflated.deflated(analysis).levelled(analysis)
@@ -63,6 +64,6 @@ def _uncertainty(analysis: Analysis, route: Debiased, debiased: Predictor) -> Un
         scale_variance=0.0,
         levels=analysis.fit.problem.family.levels(debiased.nuisance),
         anchors=route.anchors,
-        level_variances=route.level_variances / alpha**2,
+        level_root=route.level_root / alpha,
     )
     return with_scale_error(noise, analysis)

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skreplica._arrays import Array
-from skreplica._linalg import strict_cholesky
+from skreplica._linalg import cholesky
+from skreplica._matrix import Matrix, column_squares, is_sparse
 from skreplica.correction._design import TALL_RATIO, Design
 
 _TOLERANCE = 1e-12
@@ -35,20 +36,20 @@ def find_dependence(design: Design, n_distinct_rows: int) -> Dependence:
     Where the rows limit the rank, every column is such a combination by accident. There only
     copies count, and sets of nearby columns such as the levels of a one-hot code.
     """
-    factor, rank = design.factor, len(design.spectrum)
+    rank = len(design.spectrum)
     if rank == design.p:
         return Dependence(np.arange(design.p), None)
     if design.p < design.dimension or rank <= TALL_RATIO * (n_distinct_rows - 1):
-        return Dependence(*_first_basis(factor))
-    kept, merge = _copies(factor)
+        return Dependence(*_first_basis(design.factor))
+    kept, merge = _copies(root := design.root())
     if design.study.clusters is not None:  # Columns that clusters share have no higher rank.
         rank = min(rank, int(design.study.n_units) - 1)
     if rank >= 8:
         for offset in (0, rank // 4):  # Shifted windows catch a set that straddles an edge.
             edges = np.arange(offset or rank // 2, len(kept), rank // 2)
             windows = np.split(kept, edges)
-            if not all(_is_independent(factor[:, window]) for window in windows):
-                found = [_first_basis(factor[:, window]) for window in windows]
+            found = [_first_basis_nearby(root.take(window, axis=1)) for window in windows]
+            if sum(len(inner) for inner, _ in found) < len(kept):
                 kept = np.concatenate(
                     [w[inner] for w, (inner, _) in zip(windows, found, strict=True)]
                 )
@@ -56,8 +57,21 @@ def find_dependence(design: Design, n_distinct_rows: int) -> Dependence:
     return Dependence(kept, None if len(kept) == design.p else merge)
 
 
-def _is_independent(columns: Array) -> bool:
-    return strict_cholesky(columns.T @ columns, 100 * _TOLERANCE) is not None
+def _first_basis_nearby(columns: Matrix) -> tuple[Array, sparse.csr_array]:
+    """Do as `_first_basis`, far faster and to half the digits, which suits exact dependence."""
+    if is_sparse(columns):
+        cross = columns.left.T @ columns.values - columns.left.T @ columns.left @ columns.right / 2
+        gram = (columns.values.T @ columns.values).toarray() - columns.right.T @ cross
+        gram -= cross.T @ columns.right
+    else:
+        gram = columns.T @ columns
+    # Under a tiny ridge, a column that adds no direction keeps a pivot of about that size.
+    is_new = cholesky(gram, 1e-12 * gram.diagonal()).diagonal() ** 2 > 1e-9 * gram.diagonal()
+    kept, merge = np.flatnonzero(is_new), np.eye(len(gram))[is_new]
+    if not is_new.all():
+        found = np.linalg.solve(gram[np.ix_(is_new, is_new)], gram[np.ix_(is_new, ~is_new)])
+        merge[:, ~is_new] = np.where(np.abs(found) > 1e-7, found, 0)
+    return kept, sparse.csr_array(merge)
 
 
 def _first_basis(factor: Array) -> tuple[Array, sparse.csr_array]:
@@ -77,15 +91,17 @@ def _first_basis(factor: Array) -> tuple[Array, sparse.csr_array]:
     return np.array(kept), sparse.csr_array(np.where(np.abs(merge) > 1e-9, merge, 0))
 
 
-def _copies(factor: Array) -> tuple[Array, sparse.csr_array]:
+def _copies(factor: Matrix) -> tuple[Array, sparse.csr_array]:
     """Keep the first of each set of proportional columns."""
-    lengths = np.sqrt(np.einsum("ij,ij->j", factor, factor))
+    lengths = np.sqrt(column_squares(factor))
     keys = np.random.default_rng(0).standard_normal((4, len(factor))) @ factor / lengths
     size = np.abs(keys)
     order, source = np.argsort(size[0]), np.arange(factor.shape[1])
     # The tolerance admits a copy that was rescaled in single precision.
+    close = np.arange(len(order))
     for lag in range(1, len(order)):
-        close = np.flatnonzero(size[0, order[lag:]] - size[0, order[:-lag]] < 1e-6)
+        close = close[close + lag < len(order)]
+        close = close[size[0, order[close + lag]] - size[0, order[close]] < 1e-6]
         if not len(close):
             break
         left, right = order[close], order[close + lag]

@@ -2,11 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import linalg, sparse
+from scipy.linalg import lapack
 
-from skreplica._arrays import Array, blocks, weighted_gram
+from skreplica._arrays import LARGE, Array, blocks, weighted_gram
 from skreplica._linalg import apply_to_grams
+from skreplica._matrix import (
+    Matrix,
+    column_ranges,
+    dense,
+    is_sparse,
+    kernel,
+    less,
+    mixed_rows,
+    stored,
+)
 from skreplica.inputs._study import Study
 
 #: Up to this p/n, least squares on the design is accurate enough to replace an estimate of A.
@@ -22,29 +36,91 @@ def inverse_share(leverage: Array) -> Array:
 
 @dataclass(frozen=True)
 class Design:
-    """Standardised columns with row counts, and a factor of their Gram matrix.
+    """Standardised columns, with the eigenvalues and vectors of the smaller Gram matrix."""
 
-    ``factor' factor = X' diag(counts) X``. Its rows are orthogonal, with the squared lengths
-    `spectrum` in falling order. It is never larger than X, so wide data need no p x p matrix.
-    """
-
-    X: Array
+    X: Matrix
     study: Study
     centred: bool
-    spectrum: Array
-    factor: Array
+    spectrum: Array  #: In falling order, without the zeros.
+    vectors: Array  #: A row for each: over the columns, or over the rows if those are fewer.
 
     @classmethod
-    def of(cls, X: Array, study: Study, centred: bool) -> "Design":
-        """Decompose X through the smaller of its two Gram matrices."""
-        counts = study.counts
-        root, wide = np.sqrt(counts), X.shape[1] > X.shape[0]
-        gram = (X @ X.T) * np.outer(root, root) if wide else weighted_gram(X, counts)
+    def of(cls, X: Matrix, study: Study, centred: bool) -> "Design":
+        """Decompose X. Wide data need no p x p matrix."""
+        most = len(X) - centred * round(
+            study.counts.sum() - study.n + 1
+        )  # Centring takes the rest.
+        if X.shape[1] < X.shape[0]:
+            gram = weighted_gram(X := dense(X), study.counts)
+        else:
+            gram, root = kernel(X, np.ones(X.shape[1])), np.sqrt(study.counts)
+            gram *= root
+            gram *= root[:, None]
+            # Wide data use their small eigenvalues only under a ridge, but need the exact rank.
+            tol = _RANK_TOLERANCE * gram.trace()
+            if (
+                len(X) >= LARGE
+                and (rank := min(lapack.dpstrf(gram.T, tol=tol)[2], most)) > TALL_RATIO * study.n
+            ):
+                gram = gram.astype(np.float32)
+                values, vectors = linalg.eigh(
+                    gram.T, overwrite_a=True, check_finite=False, driver="evd"
+                )
+                values = np.maximum(values[::-1][:rank], 1e-7 * values[-1]).astype(float)
+                return cls(X, study, centred, values, np.ascontiguousarray(vectors.T[::-1][:rank]))
         spectrum, vectors = np.linalg.eigh(gram)
-        kept = np.flatnonzero(spectrum > _RANK_TOLERANCE * spectrum.sum())[::-1]
-        spectrum, rows = spectrum[kept], vectors.T[kept]
-        factor = (rows * root) @ X if wide else rows * np.sqrt(spectrum)[:, None]
-        return cls(X, study, centred, spectrum, factor)
+        del gram
+        kept = np.flatnonzero(spectrum > _RANK_TOLERANCE * spectrum.sum())[::-1][:most]
+        return cls(X, study, centred, spectrum[kept], vectors.T[kept])
+
+    @property
+    def is_dual(self) -> bool:
+        """Whether the `vectors` run over rows."""
+        return self.p >= len(self.X)
+
+    def axes(self, count: int | None = None, dtype: type = np.float64) -> Array:
+        """Return the first principal axes as rows, with the squared lengths `spectrum`."""
+        vectors = self.vectors[:count]
+        if not self.is_dual:
+            return (vectors * np.sqrt(self.spectrum[:count, None])).astype(dtype, copy=False)
+        axes: Array = np.empty((len(vectors), self.p), dtype)
+        vectors = np.multiply(vectors, np.sqrt(self.counts), dtype=dtype)
+        if is_sparse(self.X):
+            return vectors @ self.X
+        for part in blocks(self.p, len(self.X), at_least=512):
+            axes[:, part] = vectors @ self.X[:, part].astype(dtype, copy=False)
+        return axes
+
+    @cached_property
+    def factor(self) -> Array:
+        """All the axes: ``factor' factor = X' diag(counts) X``."""
+        return self.axes()
+
+    @cached_property
+    def stored_axes(self) -> Any:
+        """What a fitted estimator keeps of the Gram matrix: the axes, or a sparse X itself.
+
+        Wide data's axes are most of a pickle. From 1 MB on, seven digits of them must do.
+        """
+        if is_sparse(self.X):
+            return stored(self.root())
+        is_large = not self.is_tall and len(self.spectrum) * self.p > 2**17
+        return self.axes(dtype=np.float32) if is_large else self.factor
+
+    def root(self, n_factors: int = 0) -> Matrix:
+        """Return a root of the Gram matrix less its first components, without forming the axes."""
+        if not self.is_dual:
+            return self.factor[n_factors:]
+        X = self.X
+        if (self.counts != 1).any():
+            X = mixed_rows(sparse.diags_array(np.sqrt(self.counts), format="csr"), X)
+        return less(X, self.vectors[:n_factors].T, self.axes(n_factors))
+
+    def scores(self, rows: Array | slice) -> Array:
+        """Return these rows' coordinates along the principal components, of unit sum of squares."""
+        if self.is_dual:
+            return self.vectors.T[rows] / np.sqrt(self.counts[rows, None])
+        return self.X[rows] @ self.vectors.T / np.sqrt(self.spectrum)
 
     def select(self, columns: Array) -> "Design":
         """Return the design of some of the columns."""
@@ -86,11 +162,20 @@ class Design:
 
     def components(self, response: Array) -> Array:
         """Return the coordinates of `response` along the unit principal components."""
-        return self.factor @ ((self.counts * response) @ self.X) / self.spectrum
+        if self.is_dual:
+            return (
+                (np.sqrt(self.counts) * response).astype(self.vectors.dtype) @ self.vectors.T
+            ).astype(float)
+        return (self.counts * response) @ self.X @ self.vectors.T / np.sqrt(self.spectrum)
 
     def ridge(self, components: Array, penalty: float) -> Array:
         """Return the ridge coefficients of the response that has these `components`."""
-        return (components / (self.spectrum + penalty)) @ self.factor
+        weights = components / (self.spectrum + penalty)
+        if self.is_dual:
+            return (
+                weights.astype(self.vectors.dtype) @ self.vectors * np.sqrt(self.counts)
+            ) @ self.X
+        return (weights * np.sqrt(self.spectrum)) @ self.vectors
 
     def least_squares(self, response: Array) -> Array:
         """Return the shortest coefficients that fit `response` best."""
@@ -107,8 +192,8 @@ class Design:
         """Return one minus each row's leverage in that ridge regression."""
         shares, level = np.empty(len(self.X)), np.full(len(self.X), self.study.level_leverage)
         level *= self.centred
-        for part in blocks(*self.X.shape):
-            squares = (self.X[part] @ self.factor.T / self.spectrum) ** 2
+        for part in blocks(len(self.X), len(self.spectrum)):
+            squares = self.scores(part) ** 2
             # Summed in two parts, so that a fit that all but interpolates keeps its digits.
             outside = 1 - level[part] - squares.sum(axis=1)
             inside = squares @ (1 / (1 + self.spectrum / penalty)) if penalty else 0
@@ -117,11 +202,11 @@ class Design:
 
     def within_clusters(self, f: Callable[[Array], Array], values: Array, penalty: float) -> Array:
         """Apply f of each cluster's block of that regression's hat matrix to its `values`."""
-        axes = self.factor / np.sqrt(self.spectrum * (self.spectrum + penalty))[:, None]
+        kept = np.sqrt(self.spectrum / (self.spectrum + penalty))
         result, root = np.empty(len(values)), np.sqrt(self.counts)
-        for rows in self.study.cluster_blocks(self.p):
+        for rows in self.study.cluster_blocks(len(kept)):
             level = np.full(rows.size, self.centred / np.sqrt(self.counts.sum()))
-            basis = np.c_[self.X[rows.ravel()] @ axes.T, level].reshape(*rows.shape, -1)
+            basis = np.c_[self.scores(rows.ravel()) * kept, level].reshape(*rows.shape, -1)
             found = apply_to_grams(f, basis * root[rows][..., None], (root * values)[rows])[0]
             result[rows] = found / root[rows]
         return result
@@ -140,19 +225,34 @@ class Design:
 
     def constant_coefficients(self) -> Array | None:
         """Return coefficients that make the uncentred columns add up to 1, if any do."""
-        constant = np.flatnonzero(np.ptp(self.X, axis=0) == 0)
+        constant = np.flatnonzero(column_ranges(self.X) == 0)
         if len(constant):
-            return (np.arange(self.p) == constant[0]) / self.X[0, constant[0]]
+            return (np.arange(self.p) == constant[0]) / self.X[:1][0, constant[0]]
         if len(self.spectrum) > TALL_RATIO * self.n:
             return None  # So many columns would fit any vector.
         coef = self.least_squares(np.ones(len(self.X)))
         return np.where(abs(coef) > 1e-9, coef, 0) if np.allclose(self.X @ coef, 1) else None
 
+    @property
+    def row_squares(self) -> Array:
+        """The rows' squared lengths."""
+        if self.is_dual:
+            return (
+                np.einsum(
+                    "k,ki,ki->i",
+                    self.spectrum.astype(self.vectors.dtype),
+                    self.vectors,
+                    self.vectors,
+                )
+                / self.counts
+            )
+        return np.einsum("ij,ij->i", self.X, self.X)
+
     def shrinkage(self) -> float:
         """Return Ledoit and Wolf's weight on the identity, for counted rows."""
         frobenius = self.spectrum @ self.spectrum / self.n**2
         spread = frobenius - (self.spectrum.sum() / self.n) ** 2 / max(self.p, 1)
-        fourth = self.counts @ np.einsum("ij,ij->i", self.X, self.X) ** 2 / self.n
+        fourth = self.counts @ self.row_squares**2 / self.n
         return (
             float(np.clip((fourth - frobenius) / self.n / spread, 0, 1)) if spread > 1e-12 else 0.0
         )

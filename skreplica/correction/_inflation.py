@@ -37,6 +37,10 @@ class Truth(NamedTuple):
     posterior_mean: Array  #: Of each row's true predictor, given its outcome too.
     marginal: Terms
 
+    def deflate(self, values: Array) -> Array:
+        """Take coefficients or predictors from the scale of the fit to that of the truth."""
+        return values / self.inflation
+
 
 class _Trial(NamedTuple):
     at: float  #: Log inflation.

@@ -23,7 +23,7 @@ class Sandwich(NamedTuple):
 
     rows: Array
     anchors: Array
-    level_variances: Array
+    level_root: Array
     column_df: Array
 
 
@@ -113,4 +113,4 @@ def sandwich(columns: Columns, fit: Fit, cavity: Cavity, residual: Array) -> San
     slopes = np.linalg.lstsq(rows / lengths, own, rcond=1e-6)[0].T / lengths
     anchors = family.anchors(*at_fit)[0] - slopes
     count = effective_units(study, study.weights * curvature, lambda i: direction[i] @ root, p)
-    return Sandwich(rows, anchors, ((own - rows @ slopes.T) ** 2).sum(axis=0), count - 1)
+    return Sandwich(rows, anchors, np.linalg.qr(own - rows @ slopes.T)[1].T, count - 1)

@@ -44,10 +44,8 @@ def with_scale_error(noise: Uncertainty, analysis: Analysis) -> Uncertainty:
     else:
         shortfall, unseen = 1 / truth.sharpness, present
     variance = float(np.clip(shortfall, 0, _LARGEST))
-    levels = noise["level_variances"] + family.levels(truth.drift) ** 2 * (
-        variance + min(unseen, 1)
-    )
-    return noise | {"scale_variance": variance, "level_variances": levels}
+    drift = family.levels(truth.drift) * np.sqrt(variance + min(unseen, 1))
+    return noise | {"scale_variance": variance, "level_root": np.c_[noise["level_root"], drift]}
 
 
 def _classical_variance(analysis: Analysis, signal_variance: float) -> float:

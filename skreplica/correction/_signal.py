@@ -65,12 +65,14 @@ def fit_random_effects(design: Design, response: Array, design_effect: float = 1
     The noise along the columns is `design_effect` times that in the residuals.
     """
     components, spectrum, size = design.components(response), design.spectrum, design.dimension
-    coef = design.ridge(components, 0.0)
     total = design.counts @ response**2
     if total == 0 or not len(spectrum):
         return RandomEffects(np.zeros(design.p), np.inf, total / size, 0.0, 1.0, 0.0, False)
-    residual = max(design.counts @ (response - design.X @ coef) ** 2, 1e-24 * total)
-    residual *= design_effect
+    if design.is_dual:
+        residual = (total - components @ components) * (len(spectrum) < size)
+    else:
+        residual = design.counts @ (response - design.X @ design.ridge(components, 0.0)) ** 2
+    residual = max(residual, 1e-24 * total) * design_effect
     squares, unit = components**2, spectrum.sum() / design.n
     relative = spectrum / unit
 

@@ -6,13 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from skreplica._arrays import Array, blocks
+from skreplica._matrix import LessLowRank, Matrix, is_thin
 from skreplica.inputs._study import Study
 
 
 class Standardised(NamedTuple):
     """The varying columns of X as ``(X[:, columns] - centre[columns]) / scale[columns]``."""
 
-    matrix: Array
+    matrix: Matrix
     columns: Array
     centre: Array
     scale: Array
@@ -30,6 +31,8 @@ def standardise(X: Array, study: Study, *, centred: bool = True) -> Standardised
     Without centring there is no intercept, so a constant column other than 0 is kept. Strata
     have a level each, so the columns are also centred within them.
     """
+    if sparse.issparse(X) or is_thin(X):
+        return _standardise_sparse(sparse.csc_array(X), study, centred)
     share = study.counts / study.counts.sum()
     mean = share @ X
     matrix = np.subtract(X, mean, order="C")
@@ -60,3 +63,22 @@ def standardise(X: Array, study: Study, *, centred: bool = True) -> Standardised
     return Standardised(
         matrix.take(columns, axis=1) if constant.any() else matrix, columns, mean, scale
     )
+
+
+def _standardise_sparse(X: sparse.csc_array, study: Study, centred: bool) -> Standardised:
+    mean = study.counts @ X / study.counts.sum()
+    left, right = np.ones((X.shape[0], 1)), mean[None]
+    if study.strata is not None:
+        left, right = (
+            np.eye(study.strata.max() + 1)[study.strata],
+            (stratum_means(study) @ X).toarray(),
+        )
+    squares = study.counts @ X.multiply(X) / study.n
+    variance = squares - study.counts @ left @ right**2 / study.n
+    is_constant = variance <= 1e-13 * squares  # The subtraction leaves no more digits than these.
+    scale = np.sqrt(np.where(is_constant, squares, variance))
+    if not centred:
+        left, right, mean, is_constant = left[:, :0], right[:0], np.zeros_like(mean), squares == 0
+    scale[is_constant], columns = 1.0, np.flatnonzero(~is_constant)
+    matrix = LessLowRank(sparse.csc_array(X.multiply(1 / scale)), left, right / scale).take(columns)
+    return Standardised(matrix if len(columns) > X.shape[0] else matrix[:], columns, mean, scale)

@@ -4,12 +4,13 @@ It has two parts. The first is noise, ``R'R`` for a root R. The second is the er
 inflation, which scales all coefficients at once and so matters for the strong ones only.
 """
 
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 from scipy import sparse
 
 from skreplica._arrays import Array, blocks
+from skreplica._matrix import restored
 
 
 class Uncertainty(TypedDict):
@@ -17,17 +18,17 @@ class Uncertainty(TypedDict):
 
     coef: Array
     #: The root is ``gain * rows[skip:] @ mixing'``, and `weights` is empty if there is no mixing.
-    rows: Array
+    rows: Any  #: As `stored` leaves a matrix.
     skip: int
     gain: float
     neighbours: Array
     weights: Array
     scale_variance: float  #: The variance of log inflation that the noise does not include.
-    #: For each intercept-like parameter: its value, the row where it is independent of the
-    #: coefficients, and its variance there.
+    #: For each intercept-like parameter: its value, and the row where it is independent of the
+    #: coefficients. The products of the rows of `level_root` are their covariances there.
     levels: Array
     anchors: Array
-    level_variances: Array
+    level_root: Array
 
 
 def mixing_matrix(neighbours: Array, weights: Array, p: int) -> sparse.csr_array:
@@ -38,14 +39,15 @@ def mixing_matrix(neighbours: Array, weights: Array, p: int) -> sparse.csr_array
 
 def noise_root(uncertainty: Uncertainty, contrasts: Array | sparse.csr_array) -> Array:
     """Return a row for each contrast of the coefficients; their products are covariances."""
-    rows = uncertainty["rows"][uncertainty["skip"] :]
+    rows, skip = restored(uncertainty["rows"]), uncertainty["skip"]
+    rows = rows[skip:] if skip else rows
     if uncertainty["weights"].size:
         mixing = mixing_matrix(uncertainty["neighbours"], uncertainty["weights"], rows.shape[1])
         contrasts = contrasts @ mixing
     if isinstance(contrasts, np.ndarray):
-        return uncertainty["gain"] * (contrasts @ rows.T)
+        return uncertainty["gain"] * (rows @ contrasts.T).T
     used = np.unique(contrasts.indices)
-    return uncertainty["gain"] * (contrasts[:, used] @ rows.T[used])
+    return uncertainty["gain"] * (contrasts[:, used] @ rows[:, used].T)
 
 
 def column_roots(uncertainty: Uncertainty, columns: Array) -> Array:
@@ -76,7 +78,7 @@ def standard_errors(uncertainty: Uncertainty) -> Array:
     """Return the standard error of each coefficient."""
     coef = uncertainty["coef"]
     columns, noise = np.arange(len(coef)), np.zeros(len(coef))
-    for part in blocks(len(coef), len(uncertainty["rows"])):
+    for part in blocks(len(coef), len(restored(uncertainty["rows"]))):
         noise[part] = (column_roots(uncertainty, columns[part]) ** 2).sum(axis=1)
     return _with_scale(uncertainty, noise, coef)
 
@@ -91,7 +93,7 @@ def predictor_errors(uncertainty: Uncertainty, X: Array) -> tuple[Array, Array]:
         return eta, _with_scale(uncertainty, (root**2).sum(axis=1, keepdims=True), eta)
     anchors = noise_root(uncertainty, uncertainty["anchors"])
     noise = np.column_stack([((root - anchor) ** 2).sum(axis=1) for anchor in anchors])
-    noise += uncertainty["level_variances"]
+    noise += (uncertainty["level_root"] ** 2).sum(axis=1)
     return eta + uncertainty["levels"], _with_scale(uncertainty, noise, eta)
 
 

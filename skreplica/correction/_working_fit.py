@@ -12,6 +12,7 @@ from scipy import linalg
 
 from skreplica._arrays import Array, weighted_gram
 from skreplica._linalg import strict_cholesky
+from skreplica._matrix import column_ranges
 from skreplica.correction._columns import Columns
 from skreplica.correction._concentration import Shapes
 from skreplica.correction._design import TALL_RATIO, Design
@@ -71,7 +72,8 @@ def base_fit(sample: Sample, columns: Columns, objective: Objective, start: Arra
     family, study, scale, used = sample.family, sample.study, columns.scale, columns.in_fit
     l2, l1 = objective.l2 / scale**2 / family.loss_unit, objective.l1 / scale / family.loss_unit
     y = family.prepare(sample.y, study)
-    problem = Problem(family, columns.design.X, y, study.loss_weights, l2[used], l1[used])
+    is_wide = len(columns.tested) > TALL_RATIO * study.n
+    problem = Problem(family, columns.design.X, y, study.loss_weights, l2[used], l1[used], is_wide)
     intercept = None
     if (size := objective.intercept_column) is not None:
         origin = -(columns.centre / scale)[used]
@@ -157,5 +159,5 @@ def _runaway_columns(problem: Problem, design: Design, optimum: Optimum) -> Arra
         ratios, directions = linalg.eigh(hessian, gram + padding)
         flat = directions[:, ratios <= max(limit, ratios[0])]
         runaway = flat @ (flat.T @ (gram @ runaway))
-    effect = np.abs(runaway) * np.ptp(problem.X, axis=0)
+    effect = np.abs(runaway) * column_ranges(problem.X)
     return np.flatnonzero(effect >= 0.25 * effect.max())  # The others only follow the leaders.

@@ -12,6 +12,7 @@ from skreplica._arrays import Array
 from skreplica.correction._correct import correct
 from skreplica.estimators._wrapper import Wrapper
 from skreplica.inference import _held_out, _hypotheses, _tables
+from skreplica.inference._prediction_error import learnt_predictors
 from skreplica.inference._pvalues import HypothesisTest
 from skreplica.inputs._features import check_new_features, column_positions, feature_names, listing
 from skreplica.inputs._rows import check_offset
@@ -30,6 +31,9 @@ class ReplicaCorrected(Wrapper):
     covariance : "auto", covariance estimator or array-like of shape (p, p), default="auto"
         The covariance A of the columns. An estimator is fitted to the standardised columns; a
         matrix is in the units of X. With either, the results are the paper's two formulas.
+    prior : {"auto", "gaussian"}, default="auto"
+        For `mse_coef_`. "auto" learns how the effects are distributed. "gaussian" is the paper's
+        filter, which a given `covariance` implies. An L1 base keeps its zeros under both.
     weight_type : {"auto", "counts", "sampling"}, default="auto"
         Whether a `sample_weight` of 3 is three rows, or a survey, propensity or precision weight
         whose scale means nothing. "auto" takes whole numbers for counts.
@@ -60,6 +64,10 @@ class ReplicaCorrected(Wrapper):
         The factor by which overfitting scales the coefficients, the penalty's shrinkage aside.
     order_parameters_ : OrderParameters
         The solution of the replica-symmetric equations.
+    prior_ : dict
+        `kind` is "learnt" or "gaussian", and `description` says it in words. A learnt one also has
+        `concentration`, the share of the columns that hold half of the signal; its parameters
+        `spread`, `unit_power` and `rarity_power`; the `calibration` slope; and `n_rounds`.
     weight_type_ : {"counts", "sampling", "exposure"}
         How the weights were read.
     n_features_in_ : int
@@ -95,8 +103,9 @@ class ReplicaCorrected(Wrapper):
     ) -> Array:
         """Return confidence limits for each row's true probability, mean or relative hazard.
 
-        They come from the debiased coefficients, whichever `correction` predicts. They are
-        limits for the expected value, not for a new outcome.
+        Where a learnt prior predicts, they are its posterior's, and lie around the prediction.
+        Otherwise they come from the debiased coefficients. They are limits for the expected value,
+        not for a new outcome.
 
         Parameters
         ----------
@@ -116,7 +125,10 @@ class ReplicaCorrected(Wrapper):
         return self._interval(features, confidence_level, check_offset(features.shape[0], offset))
 
     def _interval(self, X: Array, confidence_level: float, offset: Array) -> Array:
-        eta, errors = _tables.predictors(self._state, X)
+        if posterior := self._state["posterior"]:
+            eta, errors = learnt_predictors(self._state, posterior, X, self.mse_coef_.ravel())
+        else:
+            eta, errors = _tables.predictors(self._state, X)
         limits = _tables.limits(
             eta + offset[:, None], errors, confidence_level, self._state["residual_df"]
         )
@@ -239,7 +251,9 @@ class ReplicaCorrected(Wrapper):
             or the penalised refit if it has none.
         """
         result = correct(
-            self._refit(X, y, {"sample_weight": sample_weight, **design}), self._state["covariance"]
+            self._refit(X, y, {"sample_weight": sample_weight, **design}),
+            self._state["covariance"],
+            self._state["prior"],
         )
         return _held_out.leave_one_out(result, self._state["correction"])
 

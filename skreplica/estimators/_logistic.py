@@ -34,6 +34,8 @@ class ReplicaCorrectedLogisticRegression(Classifier, ReplicaCorrected):
         Which coefficients predict: those with the least expected error, or the unbiased ones.
     covariance : "auto", covariance estimator or array-like, default="auto"
         The covariance of the columns, if it is known or you want a given estimator of it.
+    prior : {"auto", "gaussian"}, default="auto"
+        Whether `mse_coef_` learns how the effects are distributed, or is the paper's filter.
     weight_type : {"auto", "counts", "sampling"}, default="auto"
         How to read `sample_weight`; see the manual's page on study designs.
     robust : bool, default=False

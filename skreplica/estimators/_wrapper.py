@@ -12,6 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skreplica._arrays import Array
+from skreplica._matrix import dense, is_thin, take_rows
 from skreplica.bases._fitting import adopt_optimum, fit_base, raw_coefficients, with_design
 from skreplica.bases._objective import (
     check_supported,
@@ -30,6 +31,7 @@ from skreplica.exceptions import ReplicaWarning
 from skreplica.inference import _state, _tables
 from skreplica.inference._design import examine_design
 from skreplica.inference._finding import Finding
+from skreplica.inference._prediction_error import row_error_sd
 from skreplica.inference._symptoms import examine, examine_frozen
 from skreplica.inputs._doubts import check_alignment, warn
 from skreplica.inputs._features import check_features, check_new_features, feature_names, listing
@@ -58,12 +60,14 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         *,
         correction: str = "mse",
         covariance: Any = "auto",
+        prior: str = "auto",
         weight_type: str = "auto",
         robust: bool = False,
     ) -> None:
         self.estimator = estimator
         self.correction = correction
         self.covariance = covariance
+        self.prior = prior
         self.weight_type = weight_type
         self.robust = robust
 
@@ -108,7 +112,7 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            It need not be scaled. Sparse input is made dense.
+            It need not be scaled. Sparse input stays sparse if it has more columns than rows.
         y : array-like of shape (n_samples,)
             The outcome, as the class describes it.
         sample_weight : array-like of shape (n_samples,), default=None
@@ -140,6 +144,7 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
     ) -> Result:
         # Check the inputs.
         check_choice("correction", self.correction, ("mse", "debias"))
+        check_choice("prior", self.prior, ("auto", "gaussian"))
         base = self._base()
         check_supported(unfreeze(base), self._supported, type(self).__name__)
         weights, routed = route(
@@ -148,15 +153,15 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         check_alignment(X=X, y=y, **(rows := {"sample_weight": weights, **rows}))
         X = check_features(self, X)
         covariance = check_covariance(self.covariance, X.shape[1])
-        y = self._check_target(y, len(X))
+        y = self._check_target(y, X.shape[0])
         study, used = check_study(
             y, rows, self.weight_type, check_flag("robust", self.robust), self._has_rates
         )
-        sample = self._sample(unfreeze(base), X[used], y[used], study)
+        sample = self._sample(unfreeze(base), take_rows(X, used), y[used], study)
 
         # Fit the base, and choose the working fit.
         if weights is not None:
-            params = {**params, "sample_weight": check_weights(weights, len(X))}
+            params = {**params, "sample_weight": check_weights(weights, X.shape[0])}
         base, target, design, falls_short = with_design(clone(base), y, rows)
         options = design | (params if routed is None else routed)
         names = getattr(self, "feature_names_in_", None)
@@ -166,7 +171,7 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
             adopt_optimum(self.estimator_, working)
 
         # Correct it, keep the result, and warn.
-        result = correct(working, covariance)
+        result = correct(working, covariance, self.prior)
         findings = self._examine(result)
         self._keep(result, y[used], covariance, findings)
         for finding in findings:
@@ -202,12 +207,13 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
             raise TypeError(f"{type(self).__name__} takes no argument {listing(unknown)}.")
         check_alignment(X=X, y=y, **rows)
         X, state = check_new_features(self, X), self._state
-        y = self._check_target(y, len(X))
+        X = X if is_thin(X) else dense(X)
+        y = self._check_target(y, X.shape[0])
         study, used = check_study(
             y, rows, state["weight_type"], state["is_robust"], self._has_rates
         )
         with warnings.catch_warnings(action="ignore", category=ReplicaWarning):  # As given by fit.
-            sample = self._sample(unfreeze(self.estimator_), X[used], y[used], study)
+            sample = self._sample(unfreeze(self.estimator_), take_rows(X, used), y[used], study)
         _state.check_same_data(state, sample)
         return self._working_fit(sample, state["covariance"])
 
@@ -223,13 +229,14 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
     def _keep(self, result: Result, y: Any, covariance: Any, findings: list[Finding]) -> None:
         self.raw_coef_ = raw_coefficients(self.estimator_)
         analysis, columns, shape = result.analysis, result.analysis.columns, self.raw_coef_.shape
-        self._state = _state.collect(result, self.correction, covariance, findings)
+        self._state = _state.collect(result, self.correction, self.prior, covariance, findings)
         debiased, self.std_errors_, self.pvalues_ = _tables.coefficients(self._state)
         self.debiased_coef_ = debiased.reshape(shape)
         self.mse_coef_ = columns.in_user_units(result.predictors["mse"].coef).reshape(shape)
         self.coef_ = (self.mse_coef_ if self.correction == "mse" else self.debiased_coef_).copy()
         at_centre = float(columns.centre @ self.coef_.ravel())
         self._keep_outcome(result, y, result.predictors[self.correction], at_centre)
+        self.prior_ = _state.describe_prior(result)
         self.weight_type_ = analysis.fit.study.weight_type
         self.inflation_, self.signal_sd_ = analysis.truth.inflation, analysis.signal_sd
         variance = np.mean(columns.scale[columns.varying] ** 2) if len(columns.varying) else 1
@@ -241,7 +248,7 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         return X @ self.coef_.ravel() + level
 
     def _row_error_sd(self, X: Array) -> Array:
-        return _state.row_error_sd(self._state, self.order_parameters_.ridge, X)
+        return row_error_sd(self._state, self.order_parameters_.ridge, X)
 
     @property
     def covariance_(self) -> Array:
@@ -283,7 +290,8 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         if "_state" in state:
             state = {**state, "_state": _state.migrated(state["_state"])}
         # Parameters that came after the pickle get the values under which it was fitted.
-        added = {"weight_type": "auto", "robust": False}
+        added = {"prior": "auto", "weight_type": "auto", "robust": False}
         if "_state" in state:
-            added |= {"weight_type": "counts", "weight_type_": "counts"}
+            added |= {"prior": "gaussian", "weight_type": "counts", "weight_type_": "counts"}
+            added["prior_"] = {"kind": "gaussian", "description": state["_state"]["prior_words"]}
         super().__setstate__(added | state)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from skreplica._arrays import Array
+from skreplica._arrays import Array, weighted_gram
 from skreplica.inputs._study import Study
 
 Rows: TypeAlias = tuple[Array, ...]
@@ -135,6 +135,10 @@ class Family(Likelihood):
     flattens = False
     #: Whether the nuisance parameters can absorb a constant added to eta.
     fit_intercept = True
+    #: Whether its predictions are judged by the score alone, which must then allow for its error.
+    predicts_by_score = False
+    #: That of one row's predictor, and so the leading axes of the coefficients.
+    shape: tuple[int, ...] = ()
 
     def with_intercept(self, fit_intercept: bool) -> Self:
         """Return a copy whose intercept is free or fixed."""
@@ -192,6 +196,16 @@ class Family(Likelihood):
         """Return the best nuisance parameters for a fixed eta, and the terms there."""
         return self.fit_nuisance(lambda rows: self.terms(rows, eta), y, weights, start)
 
+    def gram(self, weights: Array, terms: Terms, X: Array, dtype: type) -> Array:
+        """Return the Hessian for the columns X, with the nuisance parameters held fixed."""
+        return weighted_gram(X, weights * terms.curvature, dtype)
+
+    def curvature_along(
+        self, y: Any, weights: Array, terms: Terms, nuisance: Array, move: Array
+    ) -> Array:
+        """Return how fast the scores fall as the predictor moves, and the nuisance follows."""
+        return self.row_influence(y, weights, terms, nuisance, move[:, None])[1][:, 0]
+
     def net_curvature(self, y: Any, terms: Terms) -> Array:
         """Return each row's curvature, net of any nuisance parameters that few rows share."""
         return terms.curvature
@@ -203,12 +217,12 @@ class Family(Likelihood):
     def anchors(
         self, y: Any, weights: Array, terms: Terms, nuisance: Array, X: Array
     ) -> tuple[Array, Array]:
-        """Return, for each intercept-like parameter, a row and a classical variance.
+        """Return, for each intercept-like parameter, a row; and their classical covariance.
 
         At that row the estimated predictor is uncorrelated with the coefficients, and has
-        that variance. A family with no such parameter returns none.
+        that covariance. A family with no such parameter returns none.
         """
-        return X[:0], np.zeros(0)
+        return X[:0], np.zeros((0, 0))
 
     @abstractmethod
     def row_influence(
@@ -233,7 +247,13 @@ class Family(Likelihood):
         """Return what each intercept-like parameter adds to the predictor."""
         return np.zeros(0)
 
-    def posterior_shape(self, rows: Rows, mean: Array, sd: float) -> tuple[Array, Array] | None:
+    def closed_marginal(self, rows: Rows, mean: Array, sd: Spread, power: Spread) -> Terms | None:
+        """Return `marginal_terms`, if they need no quadrature."""
+        return None
+
+    def posterior_shape(
+        self, rows: Rows, mean: Array, sd: Spread, power: Spread
+    ) -> tuple[Array, Array] | None:
         """Return each row's posterior mode and width, if they can be far from the prior's."""
         return None
 

@@ -24,6 +24,7 @@ class Cox(LogLinear, Family):
 
     #: The baseline hazard is that of a row with this offset, which keeps it from overflowing.
     mean_offset = 0.0
+    predicts_by_score = True
 
     def __init__(self, ties: str = "breslow") -> None:
         self.ties = ties

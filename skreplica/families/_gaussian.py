@@ -31,6 +31,10 @@ class Gaussian(InterceptFamily):
     def proximal(self, rows: Rows, centre: Array, tau: Spread) -> Array:
         return (centre + tau * (rows[0] - rows[1])) / (1 + tau)
 
+    def closed_marginal(self, rows: Rows, mean: Array, sd: Spread, power: Spread) -> Terms:
+        exact, weight = self.terms(rows, mean), 1 / (sd**2 + 1 / power)
+        return Terms(weight * exact.loss, weight * exact.score, weight * exact.curvature)
+
     def sample(
         self, y: Array, eta: Array, nuisance: Array, chance: Array, rng: np.random.Generator
     ) -> Array:

@@ -40,7 +40,7 @@ class InterceptFamily(Family, Population):
         self, y: Array, weights: Array, terms: Terms, nuisance: Array, X: Array
     ) -> Iterator[Array]:
         anchor, variance = self.anchors(y, weights, terms, nuisance, X)
-        yield anchor / np.sqrt(variance)[:, None]
+        yield anchor / np.sqrt(variance.diagonal())[:, None]
 
     def anchors(
         self, y: Array, weights: Array, terms: Terms, nuisance: Array, X: Array
@@ -49,7 +49,7 @@ class InterceptFamily(Family, Population):
             return super().anchors(y, weights, terms, nuisance, X)
         curvature = weights * terms.curvature
         total = max(curvature.sum(), 1e-200)
-        return (curvature @ X)[None] / total, np.array([1 / total])
+        return (curvature @ X)[None] / total, np.array([[1 / total]])
 
     def row_influence(
         self, y: Array, weights: Array, terms: Terms, nuisance: Array, X: Array

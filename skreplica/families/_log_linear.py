@@ -27,10 +27,13 @@ class LogLinear:
         # The two forms are equal; the first avoids cancellation when the count is large.
         return np.where(omega > 1, np.log(np.maximum(omega, 1)) - log_scale, shifted - omega)
 
-    def posterior_shape(self, rows: Rows, mean: Array, sd: float) -> tuple[Array, Array] | None:
+    def posterior_shape(
+        self, rows: Rows, mean: Array, sd: Spread, power: Spread
+    ) -> tuple[Array, Array] | None:
         """Return Laplace's approximation: one large count pins eta far inside its prior."""
-        if sd <= 0.6 and sd**2 * max(rows[0].max(), capped_exp(mean + rows[1]).max()) < 1:
+        tau = sd**2 * power
+        if np.max(sd) <= 0.6 and (tau * np.maximum(rows[0], capped_exp(mean + rows[1]))).max() < 1:
             return None
-        mode = self.proximal(rows, mean, sd**2)
+        mode = self.proximal(rows, mean, tau)
         # Laplace's width understates the long left tail, which matters for a wide prior.
-        return mode, sd / np.sqrt(1 + sd**2 * capped_exp(mode + rows[1]) / (1 + sd / 2))
+        return mode, sd / np.sqrt(1 + tau * capped_exp(mode + rows[1]) / (1 + sd / 2))

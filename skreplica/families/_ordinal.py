@@ -101,7 +101,7 @@ class Ordinal(Family, Population):
     ) -> tuple[Array, Array]:
         hessian, mixed = self._mixed(y, weights, terms, X)
         inverse = np.linalg.inv(hessian)
-        return inverse @ mixed, inverse.diagonal().copy()
+        return inverse @ mixed, inverse
 
     def row_influence(
         self, y: Array, weights: Array, terms: Terms, nuisance: Array, X: Array

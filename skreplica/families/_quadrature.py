@@ -57,25 +57,41 @@ def marginal_loss(family: Family, rows: Rows, mean: Array, sd: Spread) -> Array:
     return loss
 
 
-def marginal_terms(family: Family, rows: Rows, mean: Array, sd: float) -> Terms:
+def marginal_terms(
+    family: Family, rows: Rows, mean: Array, sd: Spread, power: Array | None = None
+) -> Terms:
     """Return the terms of the likelihood averaged over ``eta ~ Normal(mean, sd^2)``.
 
     The derivatives are in `mean`. They follow from posterior moments: the score is the mean
-    score, and the curvature is the mean curvature less the variance of the score.
+    score, and the curvature is the mean curvature less the variance of the score. With `power`,
+    each row's likelihood is raised to that power first.
     """
-    nodes, weights = normal_rule(sd, family.resolution)
+    if (
+        closed := family.closed_marginal(rows, mean, sd, 1.0 if power is None else power)
+    ) is not None:
+        return closed
+    nodes, weights = normal_rule(widest := float(np.max(sd)), family.resolution)
     nodes, log_weights = nodes[:, None], np.log(weights)[:, None]
     parts = []
     for part in blocks(len(mean), 8 * len(nodes)):
         here = tuple(row[part] for row in rows)
-        shape = family.posterior_shape(here, mean[part], sd) if sd > 0 else None
+        strength = 1.0 if power is None else power[part]
+        spread = sd[part] if isinstance(sd, np.ndarray) else sd
+        shape = family.posterior_shape(here, mean[part], spread, strength) if widest else None
         if shape is None:
-            eta, log_mass = mean[part] + sd * nodes, log_weights
+            eta, log_mass = mean[part] + spread * nodes, log_weights
         else:
             eta = shape[0] + shape[1] * nodes
-            prior = ((eta - mean[part]) / sd) ** 2
-            log_mass = log_weights + 0.5 * (nodes**2 - prior) + np.log(shape[1] / sd)
+            prior = ((eta - mean[part]) / spread) ** 2
+            log_mass = log_weights + 0.5 * (nodes**2 - prior) + np.log(shape[1] / spread)
         terms = family.terms(here, eta)
+        if power is not None:
+            terms = Terms(
+                strength * terms.loss,
+                strength * terms.score,
+                strength * terms.curvature,
+                terms.extra,
+            )
         log_mass = log_mass - terms.loss
         top = log_mass.max(axis=0)
         mass = np.exp(log_mass - top)
@@ -90,7 +106,7 @@ def marginal_terms(family: Family, rows: Rows, mean: Array, sd: float) -> Terms:
 
 
 def best_nuisance(
-    family: Family, y: Any, weights: Array, mean: Array, sd: float, start: Array
+    family: Family, y: Any, weights: Array, mean: Array, sd: float, start: Array, tol: float = 1e-6
 ) -> Array:
     """Return the nuisance parameters for a true predictor that is ``Normal(mean, sd^2)``."""
     if family.is_least_squares:
@@ -98,5 +114,5 @@ def best_nuisance(
     if family.has_dispersion:
         return family.true_nuisance(y, weights, mean, sd)
     return family.fit_nuisance(
-        lambda rows: marginal_terms(family, rows, mean, sd), y, weights, start, tol=1e-6
+        lambda rows: marginal_terms(family, rows, mean, sd), y, weights, start, tol=tol
     )[0]

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtri
 
-from skreplica._arrays import Array
+from skreplica._arrays import Array, blocks
+from skreplica._matrix import dense
 from skreplica.correction._correct import Result
 from skreplica.correction._sample import Sample
-from skreplica.correction._sandwich import sandwich
 from skreplica.exceptions import ReplicaWarning
 from skreplica.inference._finding import Finding
 from skreplica.inputs._rows import are_whole
@@ -108,7 +108,7 @@ def _start_stop(sample: Sample) -> Iterator[Finding]:
     """Look for rows that start when a censored row stops, and share most of its covariates."""
     y, entry = sample.y, np.asarray(sample.study.entry)
     # Columns that change over time differ, so compare each of a few columns on its own.
-    columns = sample.X.T[np.linspace(0, sample.X.shape[1] - 1, 9).astype(int)]
+    columns = dense(sample.X[:, np.linspace(0, sample.X.shape[1] - 1, 9).astype(int)]).T
     stops = y["time"][~y["event"]]
     shared = [np.isin(entry + 1j * x, stops + 1j * x[~y["event"]]).mean() for x in columns]
     if np.median(shared) > 0.1:
@@ -126,10 +126,15 @@ def _unequal_noise(result: Result) -> Iterator[Finding]:
     residual = analysis.response - design.X @ np.asarray(analysis.least_squares)
     if not design.p or not analysis.signal.noise > 1e-20 * analysis.signal.signal:
         return
-    robust = sandwich(analysis.columns, fit, analysis.cavity, residual)
-    ratio = (robust.rows**2).sum(axis=0) / (route.gain**2 * (route.rows**2).sum(axis=0))
+    root, (robust, second, fourth) = route.rows, np.zeros((3, design.p))
+    for part in blocks(*design.X.shape):
+        whitened, counts = design.X[part] @ root.T, design.counts[part]
+        left = 1 - design.centred / design.n - np.einsum("ij,ij->i", whitened, whitened)
+        squares = (whitened @ root) ** 2
+        robust += (counts * residual[part] ** 2 / np.maximum(left, 1e-8)) @ squares
+        second, fourth = second + counts @ squares, fourth + counts @ squares**2
     kurtosis = fit.study.mean(residual**4) / fit.study.mean(residual**2) ** 2
-    df = (robust.column_df + 1) * 2 / max(kurtosis - 1, 2)
+    ratio, df = robust / (route.gain**2 * second), second**2 / fourth * 2 / max(kurtosis - 1, 2)
     is_larger = ratio > np.maximum(1.5, chdtri(df, min(0.001, 0.02 / design.p)) / df)
     yield Finding(
         "noise is larger where this column varies: use robust=True",

@@ -1,4 +1,4 @@
-"""What a fitted wrapper keeps privately: plain arrays and numbers, and no training rows.
+"""What a fitted wrapper keeps privately: plain arrays and numbers, and no dense training rows.
 
 Pickles outlive releases. Add a key only with a new `FORMAT` and a migration in `__setstate__`.
 """
@@ -7,19 +7,21 @@ from typing import Any, TypedDict
 
 import numpy as np
 from scipy import sparse
-from scipy.special import chdtri
 
-from skreplica._arrays import Array, blocks
+from skreplica._arrays import Array
+from skreplica._matrix import dense, restored
 from skreplica._memory import require_memory
 from skreplica.correction._correct import Result
 from skreplica.correction._order_parameters import OrderParameters
 from skreplica.correction._sample import Sample
 from skreplica.correction._uncertainty import Uncertainty
+from skreplica.correction.priors._base import Posterior
 from skreplica.correction.routes._sample_form import for_group_tests
 from skreplica.inference._design import describe, design_sums, outcome_values
 from skreplica.inference._finding import Finding
 
 FORMAT = 2
+_GAUSSIAN = "one normal law for all effects"
 
 
 class State(TypedDict):
@@ -33,8 +35,9 @@ class State(TypedDict):
     columns: Array  #: The user's columns that are in the fit.
     aliases: tuple[Array, Array, Array]  #: As in `Columns`.
     independent: Array  #: Those that have a debiased coefficient.
-    #: The principal axes of the standardised columns, and their squared lengths.
-    factor: Array
+    #: The principal axes of the standardised columns, and their squared lengths. For sparse
+    #: data it is the columns themselves, as `stored` leaves them.
+    factor: Any
     spectrum: Array
     means: Array  #: Of the standardised columns; 0 unless there is no intercept.
     shrinkage: float
@@ -50,6 +53,10 @@ class State(TypedDict):
     is_robust: bool
     design: list[str]  #: In words.
     design_sums: dict[str, Array]
+    prior: str  #: The parameter's value at the time of `fit`.
+    prior_words: str
+    posterior: Posterior | None  #: If a learnt prior predicts.
+    mse_levels: Array  #: The levels of the MSE-optimal predictor.
     error_sd: float  #: Predictions are averaged over an error of this size in the predictor.
     new_leverage: float  #: The leverage that a typical new row has in the MSE-optimal ridge.
     population: dict[str, Any]  #: The family and true nuisance parameters, as `solve` takes them.
@@ -60,7 +67,9 @@ class State(TypedDict):
     fingerprint: Array
 
 
-def collect(result: Result, kind: str, covariance: Any, findings: list[Finding]) -> State:
+def collect(
+    result: Result, kind: str, prior: str, covariance: Any, findings: list[Finding]
+) -> State:
     """Keep what later calls need of a result; `kind` names the correction that predicts."""
     analysis, route = result.analysis, result.route
     columns, design, problem = analysis.columns, analysis.columns.design, analysis.fit.problem
@@ -87,7 +96,7 @@ def collect(result: Result, kind: str, covariance: Any, findings: list[Finding])
         columns=columns.in_fit,
         aliases=columns.aliases,
         independent=columns.tested,
-        factor=design.factor,
+        factor=design.stored_axes,
         spectrum=design.spectrum,
         means=design.means,
         shrinkage=design.shrinkage(),
@@ -101,6 +110,10 @@ def collect(result: Result, kind: str, covariance: Any, findings: list[Finding])
         is_robust=design.study.is_robust,
         design=describe(design.study),
         design_sums=design_sums(analysis.working.sample),
+        prior=prior,
+        prior_words=describe_prior(result)["description"],
+        posterior=result.shrunk.posterior if kind == "mse" else None,
+        mse_levels=problem.family.levels(result.predictors["mse"].nuisance),
         error_sd=result.predictors[kind].error_sd,
         new_leverage=analysis.effects.new_leverage,
         population=problem.family.as_population(
@@ -111,6 +124,25 @@ def collect(result: Result, kind: str, covariance: Any, findings: list[Finding])
         fit_notes=[finding.note for finding in findings if finding.columns is None],
         fingerprint=fingerprint(analysis.working.sample),
     )
+
+
+def describe_prior(result: Result) -> dict[str, Any]:
+    """Return the attribute `prior_`."""
+    learnt, reason = result.shrunk.learnt, result.shrunk.reason
+    if learnt is None:
+        return {"kind": "gaussian", "description": _GAUSSIAN + f", as {reason}" * bool(reason)}
+    share = learnt["concentration"]
+    # Under one normal law, 12% of the effects hold half of the signal.
+    shape = (
+        "a few large effects"
+        if share < 0.03
+        else "uneven effects"
+        if share < 0.08
+        else "many small effects"
+    )
+    words = f"learnt; {shape}: half of the signal is in {share:.1%} of the columns"
+    words += "; effects follow the columns' units" * (learnt["unit_power"] > 0.75)
+    return {"kind": "learnt", "description": words, **learnt}
 
 
 def order_parameters(result: Result) -> OrderParameters:
@@ -147,7 +179,10 @@ def migrated(state: Any) -> State:
         p = len(state["scale"])
         state = {**state, "format": 2, "caution": np.ones(p), "weight_type": "counts"}
         state |= {"new_leverage": state.pop("reach"), "column_df": np.full(p, state["residual_df"])}
-        state |= {"is_robust": False, "design": [], "design_sums": {}}
+        state |= {"is_robust": False, "design": [], "design_sums": {}, "posterior": None}
+        state |= {"prior": "gaussian", "prior_words": _GAUSSIAN, "mse_levels": np.zeros(0)}
+        old = state["uncertainty"] = dict(state["uncertainty"])
+        old["level_root"] = np.diag(np.sqrt(old.pop("level_variances")))
     return state
 
 
@@ -196,9 +231,8 @@ def covariance_matrix(state: State) -> Array:
         return state["covariance"]
     p = len(state["scale"])
     require_memory(3.0 * p**2, f"covariance_ for {p:,} columns", "Nothing else requires it.")
-    matrix = state["factor"].T @ state["factor"] / state["n"] - np.outer(
-        state["means"], state["means"]
-    )
+    factor = np.asarray(dense(restored(state["factor"])), float)
+    matrix = factor.T @ factor / state["n"] - np.outer(state["means"], state["means"])
     variances = matrix.diagonal().copy()
     matrix *= 1 - state["shrinkage"]
     np.fill_diagonal(matrix, variances)
@@ -207,27 +241,4 @@ def covariance_matrix(state: State) -> Array:
 
 def standardised(state: State, X: Array, columns: Array) -> Array:
     """Return these columns of new rows in the training data's standard units."""
-    return (X[:, columns] - state["centre"][columns]) / state["scale"][columns]
-
-
-def row_error_sd(state: State, ridge: float, X: Array) -> Array:
-    """Return the error of each row's MSE-optimal predictor.
-
-    Rows that a normal design could have produced share one value, so that their probabilities
-    rank as their scores do. A row far outside the training data gets its own larger error:
-    on heavy-tailed columns, the shared one would give it a confident and often wrong answer.
-    """
-    spectrum, factor, shared = state["spectrum"], state["factor"], state["error_sd"]
-    if shared == 0 or not np.isfinite(ridge):
-        return np.full(len(X), shared)
-    leverage = spectrum / (spectrum + ridge)
-    n_null = len(state["columns"]) - len(spectrum)
-    shape = leverage.sum() ** 2 / (leverage @ leverage)
-    ordinary = chdtri(shape, 1e-4) / shape
-    ratio = np.empty(len(X))
-    for part in blocks(*X.shape):
-        rows = standardised(state, X[part], state["columns"])
-        squares = (rows @ factor.T) ** 2 / spectrum
-        outside = np.maximum((rows**2).sum(axis=1) - squares.sum(axis=1), 0) * (n_null > 0)
-        ratio[part] = (squares @ (1 / (spectrum + ridge)) + outside / ridge) / state["new_leverage"]
-    return shared * np.sqrt(1 + np.maximum(ratio - ordinary, 0))
+    return (dense(X)[:, columns] - state["centre"][columns]) / state["scale"][columns]

@@ -13,7 +13,8 @@ from skreplica.correction._correct import Result
 from skreplica.correction._signal import centre
 from skreplica.correction._uncertainty import standard_errors, unidentified
 from skreplica.correction._working_fit import Trouble
-from skreplica.exceptions import CollinearityWarning, SeparationWarning
+from skreplica.correction.priors._base import NOT_CONVERGED
+from skreplica.exceptions import CollinearityWarning, ReplicaWarning, SeparationWarning
 from skreplica.families._risk_sets import RiskSets
 from skreplica.inference._finding import SLIGHT_RATIO, Finding
 from skreplica.inputs._features import listing
@@ -27,6 +28,11 @@ def examine(result: Result, names: Array, correction: str, is_default: bool) -> 
     yield from _no_optimum(analysis, names, is_default)
     yield from _few_rows(result)
     yield from _weights(analysis)
+    if result.shrunk.reason == NOT_CONVERGED:
+        warning = "The learnt prior did not converge, so mse_coef_ comes from prior='gaussian'."
+        yield Finding(
+            "", f"{warning} The debiased values are not affected.", ReplicaWarning, np.zeros(0, int)
+        )
     size = signal.signal + analysis.fit.point.nuisance[0] ** 2
     if columns.independent.is_tall and signal.noise <= 1e-20 * size:
         yield Finding("the outcome is fitted exactly: no noise to test against")
@@ -173,7 +179,7 @@ def _signal(result: Result) -> Iterator[Finding]:
     if analysis.fit.problem.family.is_least_squares:
         return
     counts, n = analysis.columns.design.counts, analysis.columns.design.n
-    predictor = centre(analysis.columns.design.X @ result.predictors["mse"].coef, counts)
+    predictor = centre(analysis.columns.design.X @ analysis.effects.coef, counts)
     kurtosis = n * (counts @ predictor**4) / max((counts @ predictor**2) ** 2, 1e-300)
     # Weaker or more normal predictors keep their slope within 5%; docs/limits.md has the rates.
     if analysis.signal_sd > 2.5 and kurtosis > 3 + max(3, 6 * np.sqrt(24 / n)):
@@ -183,8 +189,9 @@ def _signal(result: Result) -> Iterator[Finding]:
             "assumes 3), so the debiased coefficients may be too small. Transform skewed columns, "
             "for example with log1p, or see skreplica.diagnostics.simulation_check.",
         )
-    elif analysis.signal_sd**2 * min(analysis.columns.design.p / n, 0.2) > 7 or (
-        result.shrunk.base_share == 1 and not analysis.fit.problem.family.has_dispersion
+    elif (
+        analysis.signal_sd**2 * min(analysis.columns.design.p / n, 0.2) > 7
+        or result.shrunk.base_share == 1
     ):
         yield Finding(
             "nearly separable outcome: the size of effects is uncertain",

@@ -85,4 +85,5 @@ def summary(
     frame = Summary(table, index=pd.Index(names, name="feature"))
     frame["note"] = ["; ".join(filter(None, [note, *shared])) for note in notes]
     frame.attrs["design"] = ", ".join(state["design"]) or "independent rows, weights as counts"
+    frame.attrs["prior"] = state["prior_words"]
     return frame

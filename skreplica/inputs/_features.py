@@ -1,4 +1,4 @@
-"""Turn any table into dense float64, or say which column prevents it."""
+"""Turn any table into float64, or say which column prevents it."""
 
 from collections.abc import Iterable
 from numbers import Integral
@@ -10,6 +10,7 @@ from scipy import sparse
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skreplica._arrays import Array
+from skreplica._matrix import dense, is_thin
 from skreplica._memory import require_memory
 from skreplica.inputs._doubts import warn
 
@@ -24,23 +25,30 @@ def listing(names: Iterable[Any], most: int = 5) -> str:
     )
 
 
-def check_features(estimator: Any, X: Any) -> Array:
-    """Validate training data, and record its width and column names on `estimator`."""
+def check_features(estimator: Any, X: Any) -> Any:
+    """Validate training data, and record its width and column names on `estimator`.
+
+    Only wide data stay sparse: a tall fit's Hessian is dense anyway.
+    """
     shape: Any = getattr(X, "shape", ())
+    stays_sparse = sparse.issparse(X) and len(shape) == 2 and is_thin(X)
     if len(shape) == 2:
         require_memory(
-            4.0 * shape[0] * shape[1] + 6.0 * min(shape) ** 2,
-            f"Fitting X of shape {shape[0]:,} x {shape[1]:,} works on dense copies, and",
+            12.0 * shape[0] ** 2
+            if stays_sparse
+            else 4.0 * shape[0] * shape[1] + 6.0 * min(shape) ** 2,
+            f"Fitting X of shape {shape[0]:,} x {shape[1]:,} works on dense matrices, and",
             "Use fewer rows or columns.",
         )
-    dense, names = _convert(estimator, X, reset=True, ensure_min_samples=2), _columns(X)
+    table, names = _convert(estimator, X, reset=True, ensure_min_samples=2), _columns(X)
+    table = table if stays_sparse else dense(table)
     kinds = (
         [type(dtype).__name__ for dtype in getattr(X, "dtypes", ())] if names is not None else []
     )
     coded = [
         (names or [])[index]
         for index, kind in enumerate(kinds)
-        if kind.startswith(("Categorical", "Enum")) and len(np.unique(dense[:, index])) > 2
+        if kind.startswith(("Categorical", "Enum")) and len(np.unique(dense(table[:, [index]]))) > 2
     ]
     if coded:
         warn(
@@ -52,7 +60,7 @@ def check_features(estimator: Any, X: Any) -> Array:
     vars(estimator).pop("_labels", None)
     if names and not hasattr(estimator, "feature_names_in_") and names != list(range(len(names))):
         estimator._labels = [name if isinstance(name, int) else str(name) for name in names]
-    return dense
+    return table
 
 
 def feature_names(estimator: Any) -> Array:
@@ -94,12 +102,9 @@ def _columns(X: Any) -> list[Any] | None:
     return None if names is None else list(names)
 
 
-def check_new_features(estimator: Any, X: Any) -> Array:
-    """Validate data for a fitted `estimator`."""
+def check_new_features(estimator: Any, X: Any) -> Any:
+    """Validate data for a fitted `estimator`. Sparse data stay sparse."""
     check_is_fitted(estimator, "coef_")
-    if sparse.issparse(X) and X.ndim == 2:
-        size = f"{X.shape[0]:,} x {X.shape[1]:,}"
-        require_memory(2.0 * X.shape[0] * X.shape[1], f"X of shape {size}", "Pass it in batches.")
     if hasattr(estimator, "_labels") and (names := _columns(X)) is not None:
         seen, given = ([str(name) for name in each] for each in (estimator._labels, names))
         if seen != given and sorted(seen) == sorted(given):
@@ -107,7 +112,7 @@ def check_new_features(estimator: Any, X: Any) -> Array:
     return _convert(estimator, X, reset=False)
 
 
-def _convert(estimator: Any, X: Any, **options: Any) -> Array:
+def _convert(estimator: Any, X: Any, **options: Any) -> Any:
     names = _columns(X)
     if type(X).__module__.startswith("pyarrow"):
         X = X.to_pandas()
@@ -128,13 +133,13 @@ def _convert(estimator: Any, X: Any, **options: Any) -> Array:
     is_ready = type(X) is np.ndarray and X.dtype == np.float64 and X.ndim == 2 and min(X.shape) > 1
     try:
         if is_ready:
-            dense = validate_data(estimator, X, skip_check_array=True, reset=options["reset"])
+            table = validate_data(estimator, X, skip_check_array=True, reset=options["reset"])
         else:
-            dense = validate_data(
+            table = validate_data(
                 estimator,
                 X,
                 dtype=np.float64,
-                accept_sparse=True,
+                accept_sparse="csr",
                 ensure_all_finite=False,
                 **options,
             )
@@ -142,13 +147,19 @@ def _convert(estimator: Any, X: Any, **options: Any) -> Array:
         if "feature names" not in str(error):
             _explain_cells(X, names)
         raise
-    dense = dense.toarray() if sparse.issparse(dense) else dense
-    if not (dense.min() > -_LARGEST and dense.max() < _LARGEST):
-        if (missing := ~np.isfinite(dense).all(axis=0)).any():
-            raise _missing_error(names, np.flatnonzero(missing))
-        column = _name(names, int(np.abs(dense).max(axis=0).argmax()))
+    if sparse.issparse(table):
+        table = sparse.csr_array(table, copy=True)
+        table.sum_duplicates()
+    values = table.data if sparse.issparse(table) else table
+    if not (values.min(initial=0) > -_LARGEST and values.max(initial=0) < _LARGEST):
+        columns = np.broadcast_to(
+            table.indices if values.ndim == 1 else np.arange(table.shape[1]), values.shape
+        )
+        if (missing := ~np.isfinite(values)).any():
+            raise _missing_error(names, np.unique(columns[missing]))
+        column = _name(names, columns.flat[np.abs(values).argmax()])
         raise ValueError(f"Column {column!r} of X has values beyond {_LARGEST:g}. Rescale it.")
-    return dense
+    return table
 
 
 def _name(names: Any, index: int) -> str:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skreplica._arrays import Array
+from skreplica._arrays import LARGE, Array
 from skreplica._linalg import cholesky, inverse_root, invert_triangle
+from skreplica._matrix import with_ones
 from skreplica.inputs._study import Study
 from skreplica.solver._leave_one_out import Influence, cluster_shifts, leave_one_out, solve_tau
 from skreplica.solver._newton import Optimum, Point, Problem, chord_steps, minimise
@@ -40,7 +41,7 @@ class Fit:
         augmented = replace(
             problem,
             family=problem.family.with_intercept(False),
-            X=np.column_stack([problem.X - intercept.origin, np.ones(len(problem.X))]),
+            X=with_ones(problem.X, intercept.origin),
             l2=np.append(problem.l2, intercept.l2),
             l1=np.append(problem.l1, intercept.l1),
         )
@@ -82,7 +83,11 @@ class Fit:
     def information_root(self, columns: Array) -> Array:
         """Return R with R'R the inverse of the unpenalised Hessian of these columns."""
         if self.optimum.basis is self.problem.X:
-            return inverse_root(self.optimum.information.take(columns, 0).take(columns, 1))
+            information, p = self.optimum.information, self.problem.X.shape[1]
+            if len(columns) < p:
+                index = np.flatnonzero(self.problem.each(np.isin(np.arange(p), columns)))
+                information = information[np.ix_(index, index)]
+            return inverse_root(information.astype(float, copy=False))
         return inverse_root(self.problem.information(self.point, self.problem.X[:, columns]))
 
     @cached_property
@@ -97,7 +102,7 @@ class Fit:
 
     def influence(self) -> Influence:
         """Return what leaving rows out needs. It is three times the size of X."""
-        whitened = self.optimum.basis @ self.root.T
+        whitened = self.optimum.basis @ self.root.T.astype(float, copy=False)
         return Influence.of(self.problem, self.point, whitened, self.has_level)
 
     def held_out(self) -> Array:
@@ -113,12 +118,15 @@ class Fit:
             return self
         return Fit(replace(self.problem, l2=l2, l1=l1), self.study, self.start)
 
-    def roughly_with_ridge(self, l2: Array) -> "Fit":
-        """Return the fit under a pure ridge to two digits, using this optimum's Hessian."""
-        problem, start = replace(self.problem, l2=l2, l1=np.zeros_like(l2)), None
-        if self.optimum.basis is problem.X:
-            point = problem.at(self.point.coef, self.point.nuisance)
+    def roughly_with_ridge(self, l2: Array, is_rough: bool) -> "Fit":
+        """Return the fit under a pure ridge, to two digits."""
+        problem = replace(self.problem, l2=l2, l1=np.zeros_like(l2), is_rough=is_rough)
+        start = self.point.coef
+        if (
+            self.optimum.basis is problem.X and start.size < LARGE
+        ):  # Its Hessian gives a close start.
+            factor = cholesky(self.optimum.information, problem.each(l2))
             start = chord_steps(
-                problem, point, cholesky(self.optimum.information, l2), 0.01, 0.7
+                problem, problem.at(start, self.point.nuisance), factor, 0.01, 0.7
             ).coef
         return Fit(problem, self.study, start, tol=0.03)

@@ -1,8 +1,10 @@
 """The dual form of a wide ridge problem."""
 
 import numpy as np
+from scipy.linalg import lapack, solve_triangular
 
-from skreplica._arrays import Array, blocks
+from skreplica._arrays import Array
+from skreplica._matrix import Matrix, kernel
 
 
 class KernelBasis:
@@ -13,7 +15,7 @@ class KernelBasis:
     penalty is far above the others', so penalties are grouped by their order of magnitude.
     """
 
-    def __init__(self, X: Array, l2: Array) -> None:
+    def __init__(self, X: Matrix, l2: Array) -> None:
         self._X = X
         n_rows, positive = len(X), l2 > 0
         band = np.full(len(l2), -1)
@@ -29,24 +31,28 @@ class KernelBasis:
                 penalties.append(own)
                 continue
             relative = own.min() / own if own.any() else np.ones(len(own))
-            kernel = np.zeros((n_rows, n_rows))
-            for part in blocks(len(columns), n_rows):
-                scaled = X.take(columns[part], axis=1) * np.sqrt(relative[part])
-                kernel += scaled @ scaled.T
-            spectrum, vectors = np.linalg.eigh(kernel)
-            kept = spectrum > 1e-14 * spectrum.sum()
-            self._groups.append((columns, vectors[:, kept] / np.sqrt(spectrum[kept]), relative))
-            matrices.append(vectors[:, kept] * np.sqrt(spectrum[kept]))
-            penalties.append(np.full(kept.sum(), own.min()))
+            weights = np.zeros(len(l2))
+            weights[columns] = relative
+            product = kernel(X, weights)
+            factor, order, rank, _ = lapack.dpstrf(
+                product.T, tol=1e-14 * product.trace(), lower=True, overwrite_a=True
+            )
+            factor, pivots = np.tril(factor[:, :rank]), order[:rank] - 1
+            self._groups.append((columns, pivots, relative))
+            matrices.append(factor[np.argsort(order)])
+            penalties.append(np.full(rank, own.min()))
         self._splits = np.cumsum([len(penalty) for penalty in penalties])[:-1]
-        self.matrix, self.l2 = np.hstack(matrices), np.concatenate(penalties)
+        self.matrix = matrices[0] if len(matrices) == 1 else np.hstack(matrices)
+        self.l2 = np.concatenate(penalties)
 
     def expand(self, coef: Array) -> Array:
         """Return the coefficients of X that match `coef` in this basis."""
-        full = np.zeros(self._X.shape[1])
-        parts = np.split(coef, self._splits)
-        for (columns, to_dual, relative), part in zip(self._groups, parts, strict=True):
-            full[columns] = (
-                part if to_dual is None else ((to_dual @ part) @ self._X)[columns] * relative
-            )
+        full = np.zeros((*coef.shape[:-1], self._X.shape[1]))
+        parts = np.split(coef, self._splits, axis=-1), np.split(self.matrix, self._splits, axis=1)
+        for (columns, pivots, relative), part, matrix in zip(self._groups, *parts, strict=True):
+            if pivots is not None:  # The factor's rows at the pivots are a triangle.
+                dual = np.zeros((*coef.shape[:-1], len(matrix)))
+                dual[..., pivots] = solve_triangular(matrix[pivots], part.T, trans=1, lower=True).T
+                part = (dual @ self._X)[..., columns] * relative
+            full[..., columns] = part
         return full

@@ -1,12 +1,14 @@
 """Newton's method with a line search, for any family, with the nuisance profiled out."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from skreplica._arrays import Array, weighted_gram
-from skreplica._linalg import cholesky, cholesky_solve
+from skreplica._arrays import LARGE, Array, blocks, mean_eigenvalue
+from skreplica._linalg import cholesky, cholesky_solve, conjugate_gradients, dtype_for
+from skreplica._matrix import column_squares
 from skreplica.families._base import Family, Terms
 from skreplica.solver._kernel import KernelBasis
 from skreplica.solver._lasso import lasso_step, working_set
@@ -32,12 +34,18 @@ class Problem:
     weights: Array
     l2: Array
     l1: Array
+    #: Whether the Hessian will only be used with its ridge, so that single precision may do.
+    is_rough: bool = False
+
+    def predictor(self, coef: Array) -> Array:
+        """Return eta, whose last axis runs over rows."""
+        return (self.X @ coef.T).T
 
     def at(self, coef: Array, nuisance: Array) -> Point:
         """Evaluate at `coef`; the search for the nuisance parameters starts from `nuisance`."""
-        eta = self.X @ coef
+        eta = self.predictor(coef)
         nuisance, terms = self.family.profile(self.y, self.weights, eta, nuisance)
-        penalty = 0.5 * self.l2 @ coef**2 + self.l1 @ np.abs(coef)
+        penalty = (coef**2 @ self.l2 / 2 + np.abs(coef) @ self.l1).sum()
         return Point(coef, eta, nuisance, terms, float(self.weights @ terms.loss + penalty))
 
     def descent(self, point: Point) -> Array:
@@ -46,10 +54,21 @@ class Problem:
 
     def information(self, point: Point, X: Array, dtype: type = np.float64) -> Array:
         """Return the Hessian of the loss for the columns X, net of the nuisance parameters."""
-        gram = weighted_gram(X, self.weights * point.terms.curvature, dtype)
+        gram = self.family.gram(self.weights, point.terms, X, dtype)
         for block in self.family.coupling(self.y, self.weights, point.terms, point.nuisance, X):
-            gram -= block.T @ block
+            block = block.astype(dtype, copy=False)
+            for part in blocks(len(gram), len(gram), at_least=LARGE // 2):
+                gram[part] -= block.T[part] @ block
         return gram
+
+    def hessian_product(self, point: Point, step: Array) -> Array:
+        """Multiply `step` by the penalised Hessian, without forming it."""
+        fit = self.y, self.weights, point.terms, point.nuisance, self.predictor(step)
+        return (self.weights * self.family.curvature_along(*fit)) @ self.X + self.l2 * step
+
+    def each(self, values: Array) -> Array:
+        """Repeat the columns' `values` for each predictor, in the order of the Hessian."""
+        return np.tile(values, self.family.shape or 1)
 
 
 class Optimum(NamedTuple):
@@ -81,11 +100,15 @@ def minimise(
 def _descend(problem: Problem, start: Array | None, max_iter: int, tol: float) -> Optimum:
     n_rows, p = problem.X.shape
     null = problem.family.start(problem.y, problem.weights)
-    point = problem.at(np.zeros(p), null)
+    point = problem.at(np.zeros((*problem.family.shape, p)), null)
     if p == 0:
         return Optimum(point, problem.X, np.zeros((0, 0)), problem.l2, 0, True)
     # A start with more non-zeros than rows would make the lasso's working set huge.
-    if start is not None and np.isfinite(start).all() and np.count_nonzero(start) <= n_rows:
+    if (
+        start is not None
+        and np.isfinite(start).all()
+        and (np.count_nonzero(start) <= n_rows or not problem.l1.any())
+    ):
         with np.errstate(all="ignore"):  # A base that diverged loses the comparison.
             warm = problem.at(start, null)
         point = warm if -np.inf < warm.objective < point.objective else point
@@ -116,27 +139,49 @@ def _is_running_away(problem: Problem, gain: float, move: Array) -> bool:
     return bool(gain < 1e-9 * problem.weights.mean() and np.abs(move).max() > 0.1)
 
 
+def _approach(problem: Problem, point: Point, max_iter: int, tol: float) -> tuple[Point, int]:
+    """Take Newton steps by conjugate gradients, for as long as that is cheaper than a Hessian."""
+    limit, size, lengths = point.coef.size // 30, 0.2, column_squares(problem.X) / len(problem.X)
+    for n_iter in range(max_iter):
+        descent = problem.descent(point)
+        diagonal = lengths * (problem.weights @ mean_eigenvalue(point.terms.curvature)) + problem.l2
+        product, accuracy = partial(problem.hessian_product, point), np.clip(size, 0.02, 0.2)
+        step, count = conjugate_gradients(product, (1 / diagonal).__mul__, descent, accuracy, limit)
+        gain, move = float(np.vdot(descent, step)), problem.predictor(step)
+        if (size := _relative_move(point, move)) <= tol / 5 or _is_running_away(
+            problem, gain, move
+        ):
+            return point, n_iter
+        if (trial := _line_search(problem, point, step, gain)) is None or count == limit:
+            return trial or point, n_iter + 1
+        point = trial
+    return point, max_iter
+
+
 def _newton(problem: Problem, point: Point, max_iter: int, tol: float) -> Optimum:
     # The Hessian costs p times a gradient, so it is reused while each step gains this little.
-    fast_enough, n_iter = min(2e-4 * problem.X.shape[1], 0.05), 0
-    # From a start that is close, a single-precision Hessian reaches the optimum at half the cost.
-    # Only the path depends on it. Below 200 columns a Hessian is too cheap to matter.
-    if problem.X.shape[1] >= 200 and tol <= 1e-6 < np.abs(problem.descent(point)).max() < (
-        1e-3 * problem.weights.sum()
-    ):
-        factor = cholesky(problem.information(point, problem.X, np.float32), problem.l2)
-        point = chord_steps(problem, point, factor, tol / 5, fast_enough)
+    fast_enough, n_iter, l2 = min(2e-4 * point.coef.size, 0.05), 0, problem.each(problem.l2)
+    if point.coef.size >= 200:  # Below that a Hessian is too cheap to matter.
+        point, n_iter = _approach(problem, point, min(max_iter, 25), tol)
     while True:
-        information = problem.information(point, problem.X)
-        factor = cholesky(information, problem.l2)
-        size = _relative_move(point, problem.X @ cholesky_solve(factor, problem.descent(point)))
+        largest = (problem.weights * mean_eigenvalue(point.terms.curvature)).mean()
+        dtype: type = np.float64
+        if problem.is_rough and len(l2) >= LARGE:
+            dtype = dtype_for(
+                len(l2), (largest * column_squares(problem.X) / (problem.l2 + 1e-300)).max(), 1
+            )
+        information = problem.information(point, problem.X, dtype)
+        factor = cholesky(information, l2)
+        size = _relative_move(
+            point, problem.predictor(cholesky_solve(factor, problem.descent(point)))
+        )
         moved = point
         if size > tol and n_iter < max_iter:
             moved = chord_steps(problem, point, factor, tol / 5, fast_enough)
         if moved is point:
             # Rounding can stall the line search just short of `tol`.
             converged = size <= (max(tol, 1e-6) if n_iter < max_iter else tol)
-            return Optimum(point, problem.X, information, problem.l2, n_iter, converged, factor)
+            return Optimum(point, problem.X, information, l2, n_iter, converged, factor)
         point, n_iter = moved, n_iter + 1
         del information, factor
 
@@ -147,7 +192,7 @@ def chord_steps(problem: Problem, point: Point, factor: Array, tol: float, rate:
     while True:
         descent = problem.descent(point)
         step = cholesky_solve(factor, descent)
-        gain, move = float(descent @ step), problem.X @ step
+        gain, move = float(np.vdot(descent, step)), problem.predictor(step)
         if gain >= limit or _relative_move(point, move) <= tol:
             return point
         if _is_running_away(problem, gain, move):

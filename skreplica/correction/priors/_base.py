@@ -1,18 +1,33 @@
 """What every prior returns, and the fallback on the base, which they share."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
-from skreplica._arrays import Array
+from skreplica._arrays import LARGE, Array, mean_eigenvalue
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._cavity import find_cavity
 from skreplica.correction._design import TALL_RATIO
 from skreplica.correction._predictor import Predictor
+from skreplica.solver._leave_one_out import solve_tau
 
 # The base's share grows from 0 to 1 as its leave-one-out deviance falls between these ratios.
 # On data that suit the theory, chance seldom takes the ratio below the first.
 _BASE_STARTS, _BASE_TAKES_OVER = 0.95, 0.8
+
+
+NOT_CONVERGED = "the learnt prior did not converge"
+
+
+class Posterior(TypedDict):
+    """The error of a learnt predictor on the standardised columns. Fitted estimators store this."""
+
+    root: Array  #: R with R'R the coefficients' covariance, or their standard deviations alone.
+    centre: Array  #: The row whose predictor is known best.
+    level_variance: float  #: Its error.
+    scale_variance: float  #: Of the log of the calibration slope.
+    typical: float  #: The error variance of a typical row.
+    ordinary: float  #: The multiple of that which rows of normal columns seldom pass.
 
 
 class Shrunk(NamedTuple):
@@ -20,6 +35,9 @@ class Shrunk(NamedTuple):
 
     predictor: Predictor
     base_share: float = 0.0  #: How far they fell back on the base.
+    learnt: dict[str, Any] | None = None  #: What a learnt prior found, for `prior_`.
+    posterior: Posterior | None = None
+    reason: str = ""  #: Why no prior was learnt, if one was wanted.
 
 
 def with_fallback(analysis: Analysis, ours: Predictor, held_out: Array) -> Shrunk:
@@ -33,6 +51,9 @@ def with_fallback(analysis: Analysis, ours: Predictor, held_out: Array) -> Shrun
     # The other families' leave-one-out steps are too rough to judge a fit that interpolates.
     if not design.centred or not (family.flattens or family.is_least_squares):
         return Shrunk(ours)
+    own = float(counts @ family.deviance(y, counts, held_out, ours.nuisance, ours.error_sd))
+    if base is not analysis.fit and _is_hopeless(analysis, own):
+        return Shrunk(ours)
     nuisance = base.point.nuisance - analysis.working.sample.class_shift
     # Each row's own leverage costs n^3, and matters only when the rows are few.
     is_few = design.n < min(500, design.p / TALL_RATIO)
@@ -42,7 +63,6 @@ def with_fallback(analysis: Analysis, ours: Predictor, held_out: Array) -> Shrun
         else find_cavity(base).predictor
     )
     theirs = counts @ family.deviance(y, counts, rival, nuisance, 0.0)
-    own = counts @ family.deviance(y, counts, held_out, ours.nuisance, ours.error_sd)
     if not 0 <= theirs < _BASE_STARTS * own:
         return Shrunk(ours)
     share = float(np.interp(theirs / own, [_BASE_TAKES_OVER, _BASE_STARTS], [1, 0]))
@@ -53,3 +73,26 @@ def with_fallback(analysis: Analysis, ours: Predictor, held_out: Array) -> Shrun
         (1 - share) * ours.error_sd,
     )
     return Shrunk(blend, share)
+
+
+def _is_hopeless(analysis: Analysis, ours: float) -> bool:
+    """Whether a large base is so far from our held-out deviance that it is not worth solving.
+
+    Its cavity is guessed from the user's own fit and the spectrum, erring in the base's favour.
+    """
+    base, design = analysis.working.steady, analysis.columns.design
+    problem, study = base.problem, base.study
+    if base.start is None or min(design.X.shape) * base.start.size / design.p < LARGE / 2:
+        return False
+    point = problem.at(base.start, problem.family.start(problem.y, problem.weights))
+    curvature = study.weights * mean_eigenvalue(point.terms.curvature)
+    even, tau = study.mean(curvature), 0.0
+    for _ in range(10):
+        df = np.sum(even * design.spectrum / (even * design.spectrum + problem.l2.max() + 1e-300))
+        tau = solve_tau(curvature, study.counts, df)
+        even = df / tau / (design.n - df)
+    cavity, weights = point.eta - tau * study.weights * point.terms.score, study.population
+    return bool(
+        weights @ problem.family.deviance(problem.y, weights, cavity, point.nuisance, 0.0)
+        > 1.3 * ours
+    )

@@ -12,10 +12,16 @@ from skreplica.families._quadrature import best_nuisance
 
 
 def shrink(analysis: Analysis) -> Shrunk:
+    """Return the paper's filter for this sample."""
+    return with_fallback(analysis, *by_ridge(analysis))
+
+
+def by_ridge(analysis: Analysis) -> tuple[Predictor, Array]:
     """Regress the pseudo-response under REML's ridge, shrinking each column as its noise asks.
 
     A column whose curvature is c times the mean keeps ``c n / (c n + ridge)`` of its effect.
     Rescaling that effect in the response gets this from a ridge that is the same for all.
+    Also returns rough leave-one-out predictions.
     """
     design, effects, local = analysis.columns.design, analysis.effects, analysis.local
     response, coef, ridge, c = analysis.response, effects.coef, effects.ridge, local.over_mean
@@ -30,7 +36,7 @@ def shrink(analysis: Analysis) -> Shrunk:
     rough = response - (response - design.X @ coef) / effects.residual_share
     if design.study.clusters is not None:
         rough = design.held_out(response, coef, ridge)
-    return with_fallback(analysis, ours, rough / analysis.truth.inflation)
+    return ours, rough / analysis.truth.inflation
 
 
 def by_filter(analysis: Analysis, debiased: Array, moments: Array) -> Shrunk:

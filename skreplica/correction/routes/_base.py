@@ -1,11 +1,12 @@
 """What every route returns, and the paper's formula, which two of them share."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skreplica._arrays import Array
+from skreplica._linalg import cholesky
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._predictor import Predictor, from_scores
 from skreplica.correction._sandwich import effective_units
@@ -16,10 +17,10 @@ class Debiased(NamedTuple):
 
     predictor: Predictor
     #: The noise has covariance R'R, for ``R = gain * rows[skip:] @ mixing'``.
-    rows: Array
+    rows: Any
     gain: float
     anchors: Array  #: As in `Uncertainty`.
-    level_variances: Array
+    level_root: Array
     skip: int = 0
     neighbours: Array = np.zeros((0, 0), np.int32)  #: With `weights`, the mixing matrix if any.
     weights: Array = np.zeros((0, 0))
@@ -29,11 +30,13 @@ class Debiased(NamedTuple):
     is_cut_short: bool = False  #: Whether correlations that matter were too costly to search for.
 
 
-def classical_levels(analysis: Analysis) -> tuple[Array, Array]:
-    """Return the anchors of the intercept-like parameters, and their Wald variances there."""
+def classical_levels(analysis: Analysis, X: Array) -> tuple[Array, Array]:
+    """Return the anchors of the intercept-like parameters, and a root of their Wald covariance."""
     problem, point = analysis.fit.problem, analysis.fit.point
-    X = analysis.columns.independent.X
-    return problem.family.anchors(problem.y, problem.weights, point.terms, point.nuisance, X)
+    anchors, covariance = problem.family.anchors(
+        problem.y, problem.weights, point.terms, point.nuisance, X
+    )
+    return anchors, cholesky(covariance) if len(anchors) else covariance
 
 
 def by_formula(analysis: Analysis, precision: Callable[[Array], Array], root: Array) -> Debiased:
@@ -44,11 +47,13 @@ def by_formula(analysis: Analysis, precision: Callable[[Array], Array], root: Ar
     coef = analysis.columns.merged(fit.point.coef) + precision(gradient[None])[0] / (
         cavity.g * gain
     )
-    anchors, variances = classical_levels(analysis)
-    variances = variances * (fit.problem.weights @ fit.point.terms.curvature)
+    levels = classical_levels(analysis, np.zeros((len(design.X), 0)))[1]
+    levels = levels * np.sqrt(fit.problem.weights @ fit.point.terms.curvature)
     noise = np.sum(study.unit_sums(cavity.score).sum(axis=1) ** 2) / cavity.g**2
     predictor = from_scores(design, cavity, coef, lambda rows: precision(rows) / gain)
-    found = Debiased(predictor, root, noise**0.5, np.zeros_like(anchors), variances * noise)
+    found = Debiased(
+        predictor, root, noise**0.5, np.zeros((len(levels), design.p)), levels * noise**0.5
+    )
     if not study.is_robust:
         return found
     variances = study.weights * fit.curvature

@@ -7,6 +7,7 @@ from sklearn.base import clone
 
 from skreplica._arrays import Array
 from skreplica._linalg import gram_root, invert_triangle, strict_cholesky
+from skreplica._matrix import dense
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._columns import Columns
 from skreplica.correction.routes._base import Debiased, by_formula
@@ -24,7 +25,7 @@ def debias(analysis: Analysis, moments: Array) -> Debiased:
     found = by_formula(analysis, lambda rows: rows @ root.T @ root, root)
     if not (study := analysis.fit.study).is_robust:
         return found
-    units = study.unit_sums(analysis.cavity.score) @ analysis.columns.independent.X
+    units = study.unit_sums(analysis.cavity.score) @ dense(analysis.columns.independent.X)
     units = gram_root(units.T @ units) if len(units) > len(root) else units
     return found._replace(rows=units @ root.T @ root / found.column_gain)
 

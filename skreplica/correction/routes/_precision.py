@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skreplica._arrays import Array
+from skreplica._matrix import Matrix, column_squares, is_sparse
 from skreplica.correction._design import Design
 
 _MAX_NEIGHBOURS = 12
@@ -36,11 +37,11 @@ class _Regressions(NamedTuple):
 
 def estimate_precision(design: Design) -> Precision:
     """Choose a structure on a sample of the columns, then fit it to all of them."""
-    factor, p = design.factor, design.p
+    p = design.p
     # Spacing the probes by their loading makes the choice independent of the columns' order.
     ranks = np.linspace(0, p - 1, min(p, _N_PROBES)).round().astype(int)
-    probes = np.argsort(np.abs(factor[0]))[ranks]
-    cost = len(factor) * p**2
+    probes = np.argsort(np.abs(design.axes(1)[0]))[ranks]
+    cost = len(design.spectrum) * p**2
     wanted = int(min(_MAX_NEIGHBOURS, _size(design) // 8))
     rounds = min(wanted, int(_BUDGET // cost))
     candidates = []
@@ -71,7 +72,8 @@ def _size(design: Design) -> float:
 def _count_factors(design: Design) -> int:
     """Count the eigenvalues beyond the edge that independent columns would reach."""
     spectrum, size = design.spectrum, _size(design)
-    most = int(min(len(spectrum), size) // 4)
+    # Each factor is a dense row, so sparse data get only a few.
+    most = int(min(len(spectrum), size, 128 if is_sparse(design.X) else np.inf) // 4)
     for k in range(most):
         noise = spectrum[k:].sum() / ((size - k) * (design.p - k))
         if spectrum[k] < 1.1 * noise * (np.sqrt(size - k) + np.sqrt(design.p - k)) ** 2:
@@ -80,7 +82,7 @@ def _count_factors(design: Design) -> int:
 
 
 def _loading_share(design: Design, n_factors: int) -> Array:
-    top = design.factor[:n_factors]
+    top = design.axes(n_factors)
     return np.einsum("i,ij,ij->j", 1 / design.spectrum[:n_factors], top, top)
 
 
@@ -100,8 +102,8 @@ def _prediction_error(design: Design, n_factors: int, columns: Array, fits: _Reg
 
 def _regress(design: Design, n_factors: int, columns: Array, limit: int) -> _Regressions:
     """Regress each of `columns` on at most `limit` others, once the components are removed."""
-    factor = design.factor[n_factors:]
-    lengths = np.einsum("ij,ij->j", factor, factor)
+    factor = design.root(n_factors)
+    lengths = column_squares(factor)
     neighbours = np.repeat(columns[:, None], limit + 1, axis=1).astype(np.int32)
     weights = np.zeros(neighbours.shape)
     weights[:, 0] = 1
@@ -110,21 +112,26 @@ def _regress(design: Design, n_factors: int, columns: Array, limit: int) -> _Reg
     for start in range(0, len(columns) * (limit > 0), size):
         part = slice(start, start + size)
         _forward_selection(
-            design, factor, lengths, _Regressions(neighbours[part], weights[part], leftover[part])
+            design,
+            factor,
+            lengths,
+            _size(design) - n_factors,
+            _Regressions(neighbours[part], weights[part], leftover[part]),
         )
     width = np.count_nonzero(weights, axis=1).max()
     return _Regressions(neighbours[:, :width].copy(), weights[:, :width].copy(), leftover)
 
 
-def _forward_selection(design: Design, factor: Array, lengths: Array, out: _Regressions) -> None:
+def _forward_selection(
+    design: Design, factor: Matrix, lengths: Array, rows_left: float, out: _Regressions
+) -> None:
     """Add the best neighbour to each regression in `out`, in place, while it is significant."""
     live = np.arange(len(out.leftover))
     own = out.neighbours[:, 0]
     # Each candidate's product with the residual, and its length net of the columns in use.
-    product = factor.T[own] @ factor
+    product = factor[:, own].T @ factor
     room = np.tile(lengths, (len(live), 1))
     room[live, own] = 0
-    rows_left = _size(design) - (len(design.factor) - len(factor))
     for k in range(1, out.neighbours.shape[1]):
         gain = np.divide(product**2, room, out=np.zeros_like(room), where=room > 1e-6 * design.n)
         best, left = gain.argmax(axis=1), out.leftover[live]
@@ -134,9 +141,13 @@ def _forward_selection(design: Design, factor: Array, lengths: Array, out: _Regr
             return
         live, product, room = live[entering], product[entering], room[entering]
         out.neighbours[live, k] = best[entering]
-        chosen = factor.T[out.neighbours[live, 1 : k + 1]].transpose(0, 2, 1)
+        chosen = (
+            factor[:, out.neighbours[live, 1 : k + 1].ravel()]
+            .reshape(-1, len(live), k)
+            .swapaxes(0, 1)
+        )
         basis, triangle = np.linalg.qr(chosen)
-        coordinates = np.einsum("mik,mi->mk", basis, factor.T[own[live]])
+        coordinates = np.einsum("mik,im->mk", basis, factor[:, own[live]])
         out.weights[live, 1 : k + 1] = -np.linalg.solve(triangle, coordinates[..., None])[..., 0]
         out.leftover[live] -= coordinates[:, -1] ** 2
         if k == out.neighbours.shape[1] - 1:

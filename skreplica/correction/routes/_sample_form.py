@@ -19,15 +19,15 @@ def debias(analysis: Analysis) -> Debiased:
     design, fit = analysis.columns.independent, analysis.fit
     assert analysis.least_squares is not None
     root, variance = _noise(analysis.columns, fit, analysis.signal.noise)
-    anchors, variances = classical_levels(analysis)
+    anchors, levels = classical_levels(analysis, design.X)
     predictor = from_ridge(design, analysis.response, analysis.least_squares, 0.0)
     df = design.dimension - design.p if fit.problem.family.is_least_squares else np.inf
     if analysis.sandwich is None:
         return Debiased(
-            predictor, root, variance**0.5, anchors, variances * variance, residual_df=df
+            predictor, root, variance**0.5, anchors, levels * variance**0.5, residual_df=df
         )
-    rows, anchors, variances, column_df = analysis.sandwich
-    return Debiased(predictor, rows, 1.0, anchors, variances, residual_df=df, column_df=column_df)
+    rows, anchors, levels, column_df = analysis.sandwich
+    return Debiased(predictor, rows, 1.0, anchors, levels, residual_df=df, column_df=column_df)
 
 
 def _noise(columns: Columns, fit: Fit, noise: float) -> tuple[Array, float]:
@@ -53,7 +53,8 @@ def for_group_tests(working: WorkingFit) -> tuple[Array, Array] | None:
     is_at_risk = problem.family.flattens and design.is_tall and design.p**2 > 2 * design.n
     if not is_at_risk or design.study.is_robust or np.median(problem.l2 / ridge) >= 0.5:
         return None
-    fit = working.fit.roughly_with_ridge(ridge)  # Enough, as debiasing is itself a Newton step.
+    # Two digits are enough, as debiasing is itself a Newton step.
+    fit = working.fit.roughly_with_ridge(ridge, design.spectrum[0] < 1000 * design.spectrum[-1])
     response = find_cavity(fit).pseudo_response
     response = fit.study.centre(response) if design.centred else response
     coef = design.least_squares(response)

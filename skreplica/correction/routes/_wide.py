@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skreplica._arrays import Array
+from skreplica._matrix import Matrix, dense, is_sparse, less, mixed_rows, stored
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._uncertainty import mixing_matrix
 from skreplica.correction.routes._base import Debiased, by_formula
@@ -13,14 +13,18 @@ def debias(analysis: Analysis) -> Debiased:
     """Return the debiased coefficients, with the covariance that they have given these rows."""
     design = analysis.columns.independent
     n_factors, neighbours, weights, is_cut_short = estimate_precision(design)
-    top, mixing = design.factor[:n_factors], mixing_matrix(neighbours, weights, design.p)
+    top, mixing = design.axes(n_factors), mixing_matrix(neighbours, weights, design.p)
 
-    def rest(rows: Array) -> Array:
-        return rows - (rows @ top.T / design.spectrum[:n_factors]) @ top
+    def rest(rows: Matrix) -> Matrix:
+        return less(rows, rows @ top.T / design.spectrum[:n_factors], top)
 
-    found = by_formula(analysis, lambda rows: (mixing @ rest(rows).T).T, design.factor)
+    found = by_formula(analysis, lambda rows: (mixing @ dense(rest(rows)).T).T, top)
     weights = weights / np.reshape(found.column_gain, (-1, 1))
     found = found._replace(neighbours=neighbours, weights=weights, is_cut_short=is_cut_short)
     if design.study.is_robust:
-        return found._replace(rows=rest(design.study.unit_sums(analysis.cavity.score) @ design.X))
-    return found._replace(gain=found.gain / design.n**0.5, skip=n_factors)
+        sums = design.study.unit_sums(analysis.cavity.score)
+        return found._replace(rows=stored(rest(mixed_rows(sums, design.X))))
+    found = found._replace(gain=found.gain / design.n**0.5)
+    if is_sparse(design.X):
+        return found._replace(rows=stored(design.root(n_factors)))
+    return found._replace(rows=design.stored_axes, skip=n_factors)

@@ -1,0 +1,175 @@
+"""Matrices that are never formed, and the few operations that must know the difference.
+
+Centring would fill a sparse matrix, and taking a few principal components out of a dense one would
+copy it. Both are a matrix less one of low rank.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import get_blas_funcs
+
+from skreplica._arrays import LARGE, Array, blocks
+
+#: A dense array, or a `LessLowRank`.
+Matrix: TypeAlias = Any
+
+
+@dataclass(frozen=True, eq=False)
+class LessLowRank:
+    """``values - left @ right``. Products and indexing give dense arrays, as for an ndarray."""
+
+    values: Any  #: Dense, or sparse by columns.
+    left: Array
+    right: Array
+
+    __array_ufunc__ = None  # Makes numpy leave ``array @ self`` to us.
+
+    def __array__(self, *args: Any, **options: Any) -> Array:
+        raise TypeError("This matrix may be too large to form. Index it instead.")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __matmul__(self, other: Array) -> Array:
+        return self.values @ other - self.left @ (self.right @ other)
+
+    def __rmatmul__(self, other: Array) -> Array:
+        product = other @ self.values
+        product -= other @ self.left @ self.right
+        return product
+
+    @cached_property
+    def _by_rows(self) -> Any:
+        return self.values.tocsr() if sparse.issparse(self.values) else self.values
+
+    def __getitem__(self, index: Any) -> Array:
+        if isinstance(index, tuple):  # All rows of some columns.
+            return dense(self.values[:, index[1]]) - self.left @ self.right[:, index[1]]
+        return dense(self._by_rows[index]) - self.left[index] @ self.right
+
+    def take(self, columns: Any, axis: int = 1) -> "LessLowRank":
+        """Return some columns, still not formed."""
+        return LessLowRank(self.values[:, columns], self.left, self.right[:, columns])
+
+
+def is_thin(X: Any) -> bool:
+    """Whether X is so wide and so full of zeros that it is best kept sparse."""
+    count = (
+        X.count_nonzero() if sparse.issparse(X) else X.shape[1] > X.shape[0] and np.count_nonzero(X)
+    )
+    return X.shape[1] > X.shape[0] and count <= 0.1 * X.shape[0] * X.shape[1]
+
+
+def is_sparse(X: Matrix) -> bool:
+    """Whether X rests on a sparse matrix."""
+    return isinstance(X, LessLowRank) and sparse.issparse(X.values)
+
+
+def dense(X: Any) -> Array:
+    """Form X."""
+    return X.toarray() if sparse.issparse(X) else X[:] if isinstance(X, LessLowRank) else X
+
+
+def less(X: Matrix, left: Array, right: Array) -> Matrix:
+    """Return ``X - left @ right``, not formed."""
+    if isinstance(X, LessLowRank):
+        return LessLowRank(X.values, np.hstack([X.left, left]), np.vstack([X.right, right]))
+    return LessLowRank(X, left, right) if len(right) else X
+
+
+def mixed_rows(mixing: sparse.csr_array, X: Matrix) -> Matrix:
+    """Return ``mixing @ X``, which is sparse if X is."""
+    if not is_sparse(X):
+        return mixing @ dense(X)
+    return LessLowRank(sparse.csc_array(mixing @ X.values), mixing @ X.left, X.right)
+
+
+def with_ones(X: Matrix, origin: Array) -> Matrix:
+    """Return the rows of X as seen from `origin`, and a column of ones."""
+    ones = np.ones((len(X), 1))
+    if not is_sparse(X):
+        return np.hstack([X - origin, ones])
+    X = less(X, ones, origin[None])
+    values = sparse.csc_array(sparse.hstack([X.values, sparse.csc_array(ones)]))
+    return LessLowRank(values, X.left, np.pad(X.right, [(0, 0), (0, 1)]))
+
+
+def column_squares(X: Matrix, transform: Array | None = None) -> Array:
+    """Return the squared lengths of the columns of X, or of ``transform @ X``."""
+    if transform is None and isinstance(X, np.ndarray):
+        return np.einsum("ij,ij->j", X, X)
+    squares = np.empty(X.shape[1])
+    if transform is not None and is_sparse(X):
+        transform = np.asfortranarray(transform)  # Or each sparse product would copy it.
+        values, left, right = (part.astype(transform.dtype) for part in (X.values, X.left, X.right))
+        X = LessLowRank(values, transform @ left, right)
+    for part in blocks(X.shape[1], len(X), at_least=32 if is_sparse(X) else 512):
+        if transform is None:
+            block = X[:, part]
+        elif is_sparse(X):
+            block = (X.values[:, part].T @ transform.T).T
+            block -= (X.right[:, part].T @ X.left.T).T
+        else:
+            block = transform @ X[:, part].astype(transform.dtype, copy=False)
+        squares[part] = np.einsum("ij,ij->j", block, block)
+    return squares
+
+
+def column_ranges(X: Matrix) -> Array:
+    """Return each column's largest value less its smallest."""
+    return np.concatenate(
+        [np.ptp(X[:, part], axis=0) for part in blocks(X.shape[1], len(X))] or [[]]
+    )
+
+
+def kernel(X: Matrix, weights: Array, dtype: type = np.float64) -> Array:
+    """Return ``X diag(weights) X'`` for non-negative weights, without copying X whole."""
+    product: Array = np.zeros((len(X), len(X)), dtype)
+    columns, values = np.flatnonzero(weights), X
+    if is_sparse(X):
+        # A sparse product costs the square of each column's count, so common ones are formed.
+        is_rare, values = np.diff(X.values.indptr)[columns] < len(X) / 30, X.values
+        rare = values[:, columns[is_rare]].multiply(np.sqrt(weights[columns[is_rare]])).tocsr()
+        columns, transposed = columns[~is_rare], rare.T.tocsr()
+        cross = values @ (X.right * weights).T - X.left @ (X.right * weights @ X.right.T) / 2
+        left, right = np.hstack([cross, X.left]), np.hstack([X.left, cross])
+        for part in blocks(len(X), len(X)):
+            product[part] = (rare[part] @ transposed).toarray() - left[part] @ right.T
+    for part in blocks(len(columns), len(X), at_least=len(X) // 4 + 256):
+        block = dense(
+            values.take(columns[part], axis=1) if values is X else values[:, columns[part]]
+        )
+        block = np.multiply(block, np.sqrt(weights[columns[part]]), dtype=dtype)
+        if len(X) < LARGE:
+            product += block @ block.T
+        else:  # In place, as the product can be most of a fit's memory.
+            get_blas_funcs("syrk", [product])(
+                1.0, block.T, 1.0, product.T, trans=1, overwrite_c=True
+            )
+    for part in blocks(len(X), len(X)) if len(X) >= LARGE else ():
+        product[part, part.stop :] = product[part.stop :, part].T
+        product[part, part] = np.tril(product[part, part]) + np.tril(product[part, part], -1).T
+    return product
+
+
+def stored(X: Matrix) -> Any:
+    """Return X as plain arrays, for a pickle."""
+    return {"values": X.values, "left": X.left, "right": X.right} if is_sparse(X) else dense(X)
+
+
+def restored(plain: Any) -> Matrix:
+    """Undo `stored`."""
+    return LessLowRank(**plain) if isinstance(plain, dict) else plain
+
+
+def take_rows(X: Any, rows: Array | slice) -> Any:
+    """Return some rows of a dense or sparse X, with no copy if they are all."""
+    return X if isinstance(rows, slice) else X[rows]

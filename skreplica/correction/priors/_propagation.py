@@ -1,0 +1,157 @@
+"""Expectation propagation: the cavity argument for rows and for coefficients, in turn.
+
+A weight and a target stand in for each row's likelihood, and a ridge for each coefficient's prior.
+A round solves that weighted ridge regression, takes each stand-in out again to get a cavity, and
+chooses the stand-in anew so that it moves the cavity as the real thing would.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skreplica._arrays import Array, mean_eigenvalue, times
+from skreplica.correction._analysis import Analysis
+from skreplica.correction._predictor import Predictor
+from skreplica.correction.priors._scale_mixture import ScaleMixture
+from skreplica.families._base import Spread, Terms
+from skreplica.families._quadrature import marginal_terms
+from skreplica.solver._leave_one_out import solve_tau
+from skreplica.solver._ridge import Ridge
+
+_MAX_ROUNDS = 80
+# The prior stops learning here. What still drifts then is a direction that the data leave open.
+_LEARNING_ROUNDS = 25
+_TOLERANCE = 0.02  # A whole step's move, over the predictor's standard deviation.
+_DAMPING = 0.7
+_SIGNAL_SD = 4.0  # A weak prior on the predictor's size, which separable data cannot bound.
+
+
+class Propagated(NamedTuple):
+    """The posterior, on the scale of the truth."""
+
+    coef: Array
+    nuisance: Array
+    score: Array  #: Of each row, at its cavity.
+    error_variance: float  #: Of a new row's predictor.
+    ridge: Ridge
+    widening: float  #: The posterior's variance over that ridge's, as the prior is not normal.
+    prior: ScaleMixture
+    n_rounds: int
+
+
+class _Rows:
+    """The rows' side: stand-ins, nuisance parameters, and the dispersion where that is free."""
+
+    def __init__(self, analysis: Analysis, nuisance: Array) -> None:
+        self.study, self.y, self.nuisance = analysis.fit.study, analysis.fit.problem.y, nuisance
+        self.family = analysis.fit.problem.family.with_intercept(analysis.has_level)
+        self.effect, self.dispersion = max(analysis.design_effect, 1), 1.0
+        family, signal, cavity = self.family, analysis.signal, analysis.cavity
+        self.is_free = (
+            family.is_least_squares or family.has_dispersion or self.study.weight_type == "sampling"
+        )
+        if family.is_least_squares:  # On wide data, REML's noise can be 0.
+            self.dispersion = max(
+                signal.noise, 0.1 * signal.signal * (analysis.least_squares is None)
+            )
+        elif self.is_free:
+            self.dispersion = mean_eigenvalue(cavity.F) / mean_eigenvalue(cavity.g)
+        # A wide fit of amounts with no noise left has no limit to converge to.
+        self.least = 0.25 * self.dispersion * (not family.is_least_squares)
+        self.weights = self.targets = np.zeros(1)
+
+    def _terms(self, cavity: Array, variance: Spread) -> tuple[Terms, Array]:
+        """The likelihood is tempered to the noise that the scores really have."""
+        power = self.study.sampling / (self.dispersion * self.effect)
+        rows, is_plain = (
+            self.family.rows(self.y, self.nuisance),
+            not self.is_free and self.effect == 1,
+        )
+        return marginal_terms(
+            self.family, rows, cavity, variance**0.5, None if is_plain else power
+        ), power
+
+    def update(self, cavity: Array, variance: Spread, widening: float, step: float) -> None:
+        family, study = self.family, self.study
+        terms, power = self._terms(cavity, variance)
+        if len(self.nuisance) > len(np.atleast_2d(cavity)):  # The ridge has only the intercepts.
+            change = family.nuisance_step(
+                self.y, study.population, terms._replace(score=terms.score / power), self.nuisance
+            )
+            if np.isfinite(family.nuisance_loss(self.nuisance + change)):
+                self.nuisance = self.nuisance + change
+                terms = self._terms(cavity, variance)[0]
+        information = family.net_curvature(self.y, terms)
+        typical = mean_eigenvalue(information)
+        wanted = information / np.maximum(1 - variance / widening * typical, 0.05)
+        if wanted.ndim == 1:
+            wanted = np.maximum(wanted, 1e-9 * terms.curvature.mean())
+        target = terms.score + times(wanted, cavity + variance * terms.score)
+        self.weights = self.weights + step * (wanted - self.weights)
+        self.targets = self.targets + step * (target - self.targets)
+        if self.is_free and step < 1:
+            ratio = np.mean(terms.score**2 @ study.counts) / (study.free_counts @ typical)
+            growth = np.clip(self.effect * ratio, 0.25, 4) ** step
+            self.dispersion = max(self.dispersion * growth, self.least)
+
+    def score(self, eta: Array) -> Array:
+        return self.targets - times(self.weights, eta)
+
+
+def propagate(analysis: Analysis, start: Predictor) -> Propagated | None:
+    """Iterate from the paper's filter, `start`. Return None if that does not converge."""
+    columns, study, rows = analysis.columns, analysis.fit.study, _Rows(analysis, start.nuisance)
+    X, coef, variance = columns.design.X, start.coef, start.error_sd**2
+    eta = (X @ coef.T).T
+    eta = study.centre(eta) if analysis.has_level else eta
+
+    def size(values: Array) -> float:
+        return float(np.mean(study.mean(values**2)))
+
+    # The units of an unpenalised base's columns must not matter.
+    units = 2 * np.log(columns.scale[columns.in_fit]) * columns.is_penalised
+    signal = size(eta) + variance
+    limit = np.inf if rows.family.is_least_squares else _SIGNAL_SD**2
+    prior = ScaleMixture(min(signal, limit), units, np.log(columns.shapes.kurtosis))
+    cavity, variance = analysis.true_cavity, min(variance, limit / 2)
+    # Rows share one variance, and the Gram matrix can be reused, unless columns rest on few rows.
+    is_even = not columns.shapes.concentrated.any() or rows.family.is_least_squares
+    penalty, ridge = 1 / prior.variances(), Ridge(X, analysis.has_level, is_even)
+    own: Spread = variance
+    step, widening, last = _DAMPING, 1.0, np.zeros_like(eta)
+    for n_rounds in range(1, _MAX_ROUNDS + 1):
+        rows.update(cavity, own, widening, 1.0 if n_rounds == 1 else step)
+        weights = np.maximum(mean_eigenvalue(rows.weights), 1e-100)
+        explained = np.clip(ridge.factorise(study.counts * weights, penalty), 1e-12, 1 - 1e-12)
+        move, change = ridge.step(study.counts * rows.weights, study.counts * rows.score(eta), coef)
+        if not rows.family.is_least_squares:  # The stand-ins hold only near the last predictor.
+            shorter = min(3 * np.sqrt(1 + variance) / np.abs(change).max(), 1)
+            move, change = shorter * move, shorter * change
+        coef, eta = coef + move, eta + change
+
+        # A column's cavity observes its effect with this noise. The new ridge shrinks that
+        # observation as much as the posterior mean does.
+        noise, signal = (1 - explained) / (penalty * explained), size(study.centre(eta)) + variance
+        kept, slope = prior.learn(
+            coef / explained, noise, signal / 2 / limit, step * (n_rounds <= _LEARNING_ROUNDS)
+        )
+        penalty = penalty ** (1 - step) * (np.maximum(1 - kept, 1e-9) / (kept * noise)) ** step
+        # The ridge follows the data, so a row pulls harder than a fixed one would let it.
+        widening += step * (explained @ (slope / kept) / explained.sum() - widening)
+        variance = widening * solve_tau(weights, study.free_counts, explained.sum())
+        own = (
+            variance
+            if is_even
+            else np.clip(widening * ridge.pulls(study), 1e-3 * variance, variance + limit)
+        )
+        cavity = eta - own * rows.score(eta)
+
+        if not np.isfinite(variance * size(change)):
+            return None
+        if n_rounds > 3 and size(change) + size(last) < 2 * (step * _TOLERANCE) ** 2 * signal:
+            return Propagated(
+                coef, rows.nuisance, rows.score(eta), variance, ridge, widening, prior, n_rounds
+            )
+        is_oscillating = np.mean(study.mean(change * last)) < -0.6 * size(last)
+        step, last = max(step * 0.7, 0.1) if is_oscillating else step, change
+    return None

@@ -1,0 +1,80 @@
+"""The learnt prior: each effect is normal, with a log-normal variance of its own.
+
+    log variance_j = scale + features_j . powers + spread u_j - spread^2 / 2,    u_j standard normal
+
+The features are the log of the column's variance in the user's units, and minus the log of its
+kurtosis. For dummies, a power of 1 on either makes effects alike on the 0/1 scale.
+"""
+
+import numpy as np
+
+from skreplica._arrays import Array
+
+_NODES = np.linspace(-3.5, 3.5, 15)
+_LOG_MASS = -(_NODES**2) / 2
+# The scale, the spread and the two powers have weak normal priors, and limits.
+_MEANS, _PRECISIONS = np.array([0, 1, 0.5, 0.5]), np.array([0, 1 / 1.5**2, 4, 4])
+_LOWER, _UPPER = np.array([-np.inf, 0, 0, 0]), np.array([np.inf, 3, 1, 1])
+# The scale's prior rises as this power of the variance, which keeps the signal above 0.
+_LIFT = 0.25
+
+
+class ScaleMixture:
+    """The prior of the standardised coefficients, which add up to this `signal` at first."""
+
+    def __init__(self, signal: float, log_variance: Array, log_kurtosis: Array) -> None:
+        features = np.array([log_variance, -log_kurtosis])
+        self._features = features - features.mean(axis=1, keepdims=True)
+        # Units that differ by orders of magnitude are arbitrary, so their power is held nearer 0.
+        excess = np.append([1, 1], np.maximum(self._features.std(axis=1) / 2, 1))
+        self._means, self._precisions = _MEANS / excess, _PRECISIONS * excess**2
+        self.parameters, self._gains, self._last = self._means.copy(), np.ones(4), np.zeros(4)
+        self.parameters[0] = np.log(signal / self.variances().sum())
+
+    def variances(self) -> Array:
+        """Return each column's mean prior variance."""
+        return np.exp(self.parameters[0] + self.parameters[2:] @ self._features)
+
+    def learn(
+        self, observed: Array, noise: Array, excess: float, step: float
+    ) -> tuple[Array, Array]:
+        """Return the posterior mean over `observed`, and its derivative; then take a `step` uphill.
+
+        Each column has one observation of its effect with variance `noise`, or one for each
+        predictor. `excess` is what a prior on the whole signal subtracts from the scale's gradient.
+        """
+        observed, spread = np.atleast_2d(observed), self.parameters[1]
+        count, squares = len(observed), (observed**2).mean(axis=0) / noise
+        left = 1 / (
+            1 + np.exp(spread * _NODES - spread**2 / 2)[:, None] * (self.variances() / noise)
+        )
+        kept, ratio = 1 - left, left * squares
+        mass = _LOG_MASS[:, None] + count / 2 * (np.log(left) - ratio)
+        mass = np.exp(mass - mass.max(axis=0))
+        mass /= mass.sum(axis=0)
+        mean = np.maximum(np.einsum("ij,ij->j", mass, kept), 1e-14)
+        slope = mean + np.einsum("ij,ij->j", mass, (kept - mean) ** 2) * squares
+
+        pull = mass * kept * (ratio - 1) * (count / 2)
+        own = pull.sum(axis=0)
+        gradients = np.vstack([own, (_NODES - spread) @ pull, own * self._features])
+        gradient = gradients.sum(axis=1) - self._precisions * (self.parameters - self._means)
+        gradient[0] += _LIFT - excess
+        # The columns' own gradients give the information, but for one thing: the scale also moves
+        # every column's cavity, by up to half the degrees of freedom.
+        normal = np.vstack([mean, 0 * mean, mean * self._features])
+        information = (
+            gradients @ gradients.T + count / 4 * normal @ normal.T + np.diag(self._precisions)
+        )
+        total = np.array([1, 0, *(self._features @ mean / mean.sum())])
+        information += (count / 4 * mean @ (1 - mean) + _LIFT + excess) * np.outer(total, total)
+        free = np.where(gradient > 0, self.parameters < _UPPER, self.parameters > _LOWER)
+        move = np.zeros(4)
+        move[free] = np.linalg.solve(information[np.ix_(free, free)], gradient[free])
+        # That information is rough, so a parameter speeds up while it keeps its direction.
+        self._gains = np.minimum(self._gains * np.where(move * self._last < 0, 0.5, 1.3), 6)
+        self._last, move = move, move * self._gains
+        self.parameters = np.clip(
+            self.parameters + step * move / max(abs(move).max(), 1), _LOWER, _UPPER
+        )
+        return mean, slope

@@ -1,0 +1,132 @@
+"""A weighted ridge regression with a penalty for each column, factorised in its smaller form."""
+
+import numpy as np
+
+from skreplica._arrays import Array, blocks, times, weighted_gram
+from skreplica._linalg import apply_to_grams, conjugate_gradients, dtype_for, inverse_root
+from skreplica._matrix import Matrix, column_squares, dense, kernel
+from skreplica.inputs._study import Study
+
+
+class Ridge:
+    """The posterior covariance ``Sigma = (X' diag(weights) X + diag(penalty))^-1``.
+
+    With `has_level` there is also a free intercept, so X counts from its weighted mean row.
+    """
+
+    def __init__(self, X: Matrix, has_level: bool, may_reuse: bool) -> None:
+        # The n x n form must be rebuilt for each penalty, so it must be clearly smaller to pay.
+        self.X, self.has_level, self.is_dual = X, has_level, X.shape[1] > 1.5 * X.shape[0]
+        self.weights, self._tolerance = (
+            np.zeros(len(X)),
+            0.1 if may_reuse and not self.is_dual else 0,
+        )
+
+    def factorise(self, weights: Array, penalty: Array) -> Array:
+        """Take these, and return the share of each coefficient that the data determine."""
+        growth, self.penalty = weights.sum() / (self.weights.sum() or np.nan), penalty
+        # The Gram matrix is most of the work, so it stays while the weights keep their shape.
+        if np.abs(weights - growth * self.weights).sum() < self._tolerance * weights.sum():
+            self.weights = growth * self.weights
+            self._gram *= growth
+        else:
+            self.weights, self.centre = weights, self.has_level * weights @ self.X / weights.sum()
+            if not self.is_dual:
+                self._gram: Array = weighted_gram(dense(self.X), weights)
+                self._gram -= np.outer(self.centre, weights.sum() * self.centre)
+        self.root = np.zeros((0, 0))  # Frees the last one.
+        if not self.is_dual:
+            dtype = dtype_for(len(penalty), (self._gram.diagonal() / penalty).max(), 1)
+            self.root = inverse_root(self._gram.astype(dtype, copy=False), penalty)
+            # ``1 - penalty * Sigma_jj``; in single precision, held to what a lone column would get.
+            alone = self._gram.diagonal() / (self._gram.diagonal() + penalty)
+            self.explained = np.clip(1 - penalty * column_squares(self.root), 1e-7 * alone, alone)
+            return self.explained
+        scale, share = np.sqrt(self.weights), self.has_level * self.weights / self.weights.sum()
+        dtype = dtype_for(len(scale), self.weights.max() * np.sum(1 / penalty), 1)
+        product = kernel(self.X, 1 / penalty, dtype)
+        means = product @ share.astype(dtype)
+        means -= means @ share / 2
+        product -= means
+        product -= means[:, None]
+        product *= scale
+        product *= scale[:, None]
+        # R'R is the inverse of ``diag(1 / weights) + kernel``, on centred vectors.
+        self.root = inverse_root(product, 1.0)
+        del product
+        self.root *= scale
+        for part in blocks(*self.root.shape):
+            self.root[part] -= np.outer(self.root[part].sum(axis=1), share)
+        self.explained = column_squares(self.X, self.root) / penalty
+        return self.explained
+
+    def solve(self, gradient: Array) -> Array:
+        """Return ``Sigma @ gradient``, for one vector or for each row."""
+        if not self.is_dual:
+            return self._twice(gradient)
+        plain = gradient / self.penalty
+        return plain - self._twice((self.X @ plain.T).T) @ self.X / self.penalty
+
+    def _twice(self, vectors: Array) -> Array:
+        return (vectors.astype(self.root.dtype) @ self.root.T @ self.root).astype(float)
+
+    def step(self, weights: Array, score: Array, coef: Array) -> tuple[Array, Array]:
+        """Return the moves of `coef` and of the predictor towards the optimum for other `weights`.
+
+        Those may be matrices, one for each row; this regression then serves as a rough solver.
+        """
+
+        def predictor(move: Array) -> Array:
+            return (self.X @ move[..., :-1].T).T + (move[..., -1] - move[..., :-1] @ self.centre)[
+                ..., None
+            ]
+
+        def gradient(values: Array, pull: Array) -> Array:
+            total = self.has_level * values.sum(axis=-1, keepdims=True)
+            return np.concatenate([values @ self.X - total * self.centre + pull, total], axis=-1)
+
+        def rough(target: Array) -> Array:
+            return np.concatenate(
+                [self.solve(target[..., :-1]), target[..., -1:] / self.weights.sum()], axis=-1
+            )
+
+        move = rough(target := gradient(score, -self.penalty * coef))
+        if weights.ndim > 1:
+            move = conjugate_gradients(
+                lambda v: gradient(times(weights, predictor(v)), self.penalty * v[..., :-1]),
+                rough,
+                target,
+                0.1,
+                20,
+            )[0]
+        return move[..., :-1], predictor(move)
+
+    def pulls(self, study: Study) -> Array:
+        """Return the variance of each row's predictor without it, leaving the intercept aside."""
+        if self.is_dual:
+            level = self.has_level * self.weights / self.weights.sum()
+            own = np.maximum(1 - column_squares(self.root) / self.weights - level, 0) / self.weights
+        else:
+            parts = (
+                (self.X[part] - self.centre).astype(self.root.dtype)
+                for part in blocks(*self.X.shape)
+            )
+            own = np.concatenate([column_squares(self.root @ rows.T) for rows in parts])
+        return own / np.maximum(1 - own * self.weights / study.counts, 1e-9)
+
+    def cluster_shifts(self, score: Array, study: Study) -> Array:
+        """Return how far each row's cluster moves its predictor through the rows' `score`."""
+        scale, shift = np.sqrt(self.weights), np.empty_like(score)
+        for rows in study.cluster_blocks(len(self.root)):
+            if self.is_dual:  # These blocks have the products ``I - hat``, and not ``hat``.
+                level = self.has_level * scale[rows] / np.sqrt(self.weights.sum())
+                block = np.dstack([self.root.T[rows] / scale[rows][..., None], level])
+            else:
+                block = (self.X[rows] - self.centre) @ self.root.T * scale[rows][..., None]
+            for values, found in zip(np.atleast_2d(score), np.atleast_2d(shift), strict=True):
+                pull = (study.counts * values / scale)[rows]
+                found[rows] = apply_to_grams(self._gain, block, pull)[0] / scale[rows]
+        return shift
+
+    def _gain(self, spectrum: Array) -> Array:
+        return 1 / np.maximum(spectrum if self.is_dual else 1 - spectrum, 1e-9) - 1
