@@ -5,10 +5,12 @@ from skreplica.bases._cox import CoxPH
 from skreplica.bases._ordinal import OrdinalRegression
 from skreplica.correction._order_parameters import OrderParameters
 from skreplica.estimators._cox import ReplicaCorrectedCoxPH
+from skreplica.estimators._gamma import ReplicaCorrectedGammaRegressor
 from skreplica.estimators._linear import ReplicaCorrectedLinearRegression
 from skreplica.estimators._logistic import ReplicaCorrectedLogisticRegression
 from skreplica.estimators._ordinal import ReplicaCorrectedOrdinalRegression
 from skreplica.estimators._poisson import ReplicaCorrectedPoissonRegressor
+from skreplica.estimators._tweedie import ReplicaCorrectedTweedieRegressor
 from skreplica.exceptions import (
     CollinearityWarning,
     NoSolutionError,
@@ -29,10 +31,12 @@ __all__ = [
     "OrdinalRegression",
     "OutsideTheoryWarning",
     "ReplicaCorrectedCoxPH",
+    "ReplicaCorrectedGammaRegressor",
     "ReplicaCorrectedLinearRegression",
     "ReplicaCorrectedLogisticRegression",
     "ReplicaCorrectedOrdinalRegression",
     "ReplicaCorrectedPoissonRegressor",
+    "ReplicaCorrectedTweedieRegressor",
     "ReplicaWarning",
     "SeparationWarning",
     "diagnostics",

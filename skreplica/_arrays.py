@@ -43,3 +43,13 @@ def times(curvature: Array, values: Array) -> Array:
 def mean_eigenvalue(matrices: Any) -> Any:
     """Return that of matrices along the first two axes; numbers stay as they are."""
     return np.trace(matrices) / len(matrices) if np.ndim(matrices) > 1 else matrices
+
+
+def inverse(value: Any) -> Any:
+    """Return the inverse of a number or of a small matrix."""
+    return np.linalg.inv(value) if np.ndim(value) else 1 / value
+
+
+def along(left: Array, right: Array) -> Array:
+    """Return each row's product, summed over the predictors if there are several."""
+    return left * right if left.ndim == 1 else np.einsum("an,an->n", left, right)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from skreplica._arrays import LARGE, Array
+from skreplica._arrays import LARGE, Array, blocks
 
 _SINGLE_THREADED = 48
 
@@ -104,6 +104,37 @@ def conjugate_gradients(
         size = np.vdot(target, rough)
         direction = rough + size / last * direction
     return solution, max_iter
+
+
+def add_gram(total: Array, block: Array, sign: float = 1.0) -> None:
+    """Add ``sign * block' block`` to the lower triangle of `total`, in place; then `mirror` it."""
+    if len(total) < LARGE:
+        total += sign * (block.T @ block)
+    else:
+        syrk, is_rowwise = linalg.get_blas_funcs("syrk", [total]), block.flags.c_contiguous
+        syrk(
+            sign,
+            block.T if is_rowwise else block,
+            1.0,
+            total.T,
+            trans=not is_rowwise,
+            overwrite_c=True,
+        )
+
+
+def mirror(matrix: Array) -> Array:
+    """Make a sum of `add_gram` symmetric, in place, and return it."""
+    for part in blocks(len(matrix) * (len(matrix) >= LARGE), len(matrix)):
+        matrix[part, part.stop :] = matrix[part.stop :, part].T
+        matrix[part, part] = np.tril(matrix[part, part]) + np.tril(matrix[part, part], -1).T
+    return matrix
+
+
+def symmetric_power(matrix: Array, power: float) -> Array:
+    """Return a power of a small symmetric matrix, taking what is not positive in it for 0."""
+    spectrum, axes = np.linalg.eigh((matrix + matrix.T) / 2)
+    kept = spectrum > 1e-12 * max(spectrum[-1], 0)
+    return axes[:, kept] * spectrum[kept] ** power @ axes[:, kept].T
 
 
 def dtype_for(size: int, largest: float, ridge: float) -> type:

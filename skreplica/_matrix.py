@@ -10,9 +10,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import get_blas_funcs
 
-from skreplica._arrays import LARGE, Array, blocks
+from skreplica._arrays import Array, blocks
+from skreplica._linalg import add_gram, mirror
 
 #: A dense array, or a `LessLowRank`.
 Matrix: TypeAlias = Any
@@ -148,16 +148,8 @@ def kernel(X: Matrix, weights: Array, dtype: type = np.float64) -> Array:
             values.take(columns[part], axis=1) if values is X else values[:, columns[part]]
         )
         block = np.multiply(block, np.sqrt(weights[columns[part]]), dtype=dtype)
-        if len(X) < LARGE:
-            product += block @ block.T
-        else:  # In place, as the product can be most of a fit's memory.
-            get_blas_funcs("syrk", [product])(
-                1.0, block.T, 1.0, product.T, trans=1, overwrite_c=True
-            )
-    for part in blocks(len(X), len(X)) if len(X) >= LARGE else ():
-        product[part, part.stop :] = product[part.stop :, part].T
-        product[part, part] = np.tril(product[part, part]) + np.tril(product[part, part], -1).T
-    return product
+        add_gram(product, block.T)
+    return mirror(product)
 
 
 def stored(X: Matrix) -> Any:

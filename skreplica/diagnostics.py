@@ -44,7 +44,7 @@ class SimulationCheck:
     intervals : pandas.DataFrame
         For each feature, the bootstrap's `coef`, `ci_lower` and `ci_upper`, and the `coverage`
         that the estimator's own interval had for it.
-    true_coef : ndarray of shape (n_features,)
+    true_coef : ndarray of shape (n_features,) or (n_classes, n_features)
         The coefficients that the outcomes were drawn from.
     n_simulations : int
         How many could be fitted.
@@ -115,6 +115,7 @@ def simulation_check(
             f"estimator must be a fitted skreplica wrapper; got {type(estimator).__name__}. For a "
             "pipeline, pass pipeline[-1] and pipeline[:-1].transform(X)."
         )
+    estimator._require_one_target("simulation_check")
     check_count("n_simulations", n_simulations, at_least=10)
     critical_value(confidence_level)
     working = estimator._refit(X, y, {"sample_weight": sample_weight, **design})
@@ -184,20 +185,23 @@ def _refit(
             return str(error)
         classical = _classical_errors(result.analysis)
     debiased, critical = model.debiased_coef_.ravel(), critical_value(confidence_level)
-    margin = model.conf_int(confidence_level)[:, 1] - debiased
-    return np.array([[model.raw_coef_.ravel(), critical * classical], [debiased, margin]])
+    margin = model.conf_int(confidence_level)[..., 1].ravel() - debiased
+    return np.array([[model.raw_coef_.ravel(), critical * classical.ravel()], [debiased, margin]])
 
 
 def _classical_errors(analysis: Analysis) -> Array:
     """Return the textbook standard errors, from the inverse of the penalised Hessian."""
     fit, columns = analysis.working.raw, analysis.columns
-    problem, errors = fit.problem, np.full(len(columns.scale), np.nan)
+    problem, C = fit.problem, fit.problem.family.contrasts
+    errors = np.full((len(C), len(columns.scale)), np.nan)
     if columns.independent.is_tall and not fit.is_sparse:
-        root = inverse_root(problem.information(fit.point, problem.X), problem.l2)
-        errors[columns.in_fit] = np.linalg.norm(root, axis=0)
-    errors /= np.sqrt(problem.family.loss_unit)
-    if problem.family.is_least_squares:
-        errors *= np.sqrt(analysis.cavity.F / (len(problem.X) - fit.df))
+        root = inverse_root(problem.information(fit.point, problem.X), problem.each(problem.l2))
+        errors[:, columns.in_fit] = np.linalg.norm(
+            C @ root.reshape(len(root), C.shape[1], problem.X.shape[1]), axis=0
+        )
+    if problem.family.is_least_squares or problem.family.has_dispersion:  # Pearson's dispersion.
+        pearson = fit.point.terms.score**2 / fit.point.terms.curvature
+        errors *= np.sqrt(fit.study.population @ pearson / (fit.study.n - fit.df))
     return errors / columns.scale
 
 
@@ -205,11 +209,15 @@ def _report(
     estimator: Any, analysis: Analysis, truth: Array, fits: Array, level: float
 ) -> SimulationCheck:
     X, counts, count = analysis.working.sample.X, analysis.fit.study.counts, len(fits)
-    eta = X @ truth
-    eta -= np.average(eta, weights=counts)
-    known = np.isfinite(estimator.std_errors_)
-    coef, margin = fits[:, :, 0], fits[:, :, 1]
-    slopes = coef @ ((counts * eta) @ X) / (counts @ eta**2 or np.nan)
+    eta = analysis.fit.study.centre((X @ truth.T).T)
+    direction = ((counts * eta) @ X).ravel() / (np.sum(eta**2 @ counts) or np.nan)
+    known, coef, margin, shape = (
+        np.isfinite(estimator.std_errors_).ravel(),
+        fits[:, :, 0],
+        fits[:, :, 1],
+        truth.shape,
+    )
+    slopes, truth = coef @ direction, truth.ravel()
     hits = np.where(np.isnan(margin), np.nan, np.abs(coef - truth) <= margin)
     coverage = hits[..., known].sum(axis=2) / (known.sum() or np.nan)
     quartiles = np.quantile(slopes, [0.25, 0.5, 0.75], axis=0)
@@ -226,7 +234,7 @@ def _report(
     slope = slope if slope > 0.2 and abs(slope - 1) > 2 * error else 1.0
     with np.errstate(divide="ignore", invalid="ignore"):
         pivots = (coef[:, 1] - slope * truth) / margin[:, 1]
-    own = estimator.conf_int(level)[:, 1] - estimator.debiased_coef_.ravel()
+    own = estimator.conf_int(level)[..., 1].ravel() - estimator.debiased_coef_.ravel()
     middle = (estimator.debiased_coef_.ravel() - own * pivots.mean(axis=0)) / slope
     half = critical_value(level, count - 1) * own * pivots.std(axis=0, ddof=1) / slope
     intervals = {
@@ -237,7 +245,7 @@ def _report(
     }
     return SimulationCheck(
         pd.DataFrame(summary, index=["raw", "corrected"]),
-        pd.DataFrame(intervals, index=pd.Index(estimator._names(), name="feature")),
-        truth,
+        pd.DataFrame(intervals, index=estimator._index()),
+        truth.reshape(shape),
         count,
     )

@@ -39,7 +39,12 @@ def with_design(base: Any, y: Any, rows: dict[str, Any]) -> tuple[Any, Any, dict
     if kind_of(base) in _TAKE_DESIGNS or isinstance(base, FrozenEstimator):
         return base, y, design, False
     if kind_of(base) in LEAST_SQUARES:
-        return base, y - check_offset(len(y), design["offset"]), {}, False
+        return (
+            base,
+            (y.T - check_offset(len(y), design["offset"], is_table=y.ndim > 1).T).T,
+            {},
+            False,
+        )
     if getattr(base, "fit_baseline_model", False):
         raise ValueError(
             f"{type(base).__name__}'s own baseline hazard knows no {listing(design)}. Use "
@@ -56,12 +61,14 @@ def with_design(base: Any, y: Any, rows: dict[str, Any]) -> tuple[Any, Any, dict
 def adopt_optimum(base: Any, working: WorkingFit) -> None:
     """Give a base that could not take the design the optimum of its objective under it."""
     point, columns = working.actual.point, working.columns
-    coef = columns.in_user_units(point.coef)
+    coef = working.sample.family.to_base(columns.in_user_units(point.coef))
     base.coef_ = coef.reshape(base.coef_.shape) / log_odds_factor(base)
     if hasattr(base, "offset_"):  # Coxnet centres its risk scores.
         base.offset_ = columns.centre @ base.coef_
     else:
-        level = (point.nuisance - coef @ columns.centre) / log_odds_factor(base)
+        level = (
+            working.sample.family.to_base(point.nuisance) - coef @ columns.centre
+        ) / log_odds_factor(base)
         base.intercept_ = level if np.ndim(base.intercept_) else float(level[0])
 
 
@@ -118,10 +125,6 @@ def _check_frozen(base: Any, X: Array, names: Array | None) -> None:
     seen = getattr(base, "feature_names_in_", None)
     if seen is not None and names is not None and not np.array_equal(seen, names):
         raise ValueError("The frozen estimator was fitted on other columns, or in another order.")
-    if np.prod(base.coef_.shape) != X.shape[1]:
-        raise ValueError(
-            "The frozen estimator was fitted on several targets or more than two classes."
-        )
 
 
 def raw_coefficients(base: Any) -> Array:

@@ -1,5 +1,6 @@
 """Read what a fitted base minimised, in the form ``sum(loss) + l2/2 |b|^2 + l1 |b|``."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -47,6 +48,13 @@ def with_chosen_penalty(base: Any) -> Any:
 
 
 def _logistic(base: Any, X: Array, counts: Array) -> Objective:
+    if len(base.coef_) > 1 and (
+        base.solver == "liblinear" or getattr(base, "multi_class", "") == "ovr"
+    ):
+        raise ValueError(
+            "This base fits each class against the rest, as liblinear does, and not a multinomial "
+            "model. Use another solver, or wrap this estimator in OneVsRestClassifier."
+        )
     tuned = isinstance(base, linear_model.LogisticRegressionCV)
     strength = 1 / float(np.ravel(base.C_ if tuned else base.C)[0])
     ratio = np.ravel(getattr(base, "l1_ratio_", 0) if tuned else base.l1_ratio)[0]
@@ -73,6 +81,10 @@ def _elastic_net(base: Any, X: Array, counts: Array) -> Objective:
     return Objective(strength * (1 - share), strength * share)
 
 
+def _mean_loss(base: Any, X: Array, counts: Array) -> Objective:
+    return Objective(base.alpha * counts.sum())
+
+
 def _per_column(base: Any, X: Array, counts: Array) -> Objective:
     return Objective(check_penalty(base.alpha, X.shape[1]))
 
@@ -95,7 +107,9 @@ _READERS: dict[str, Callable[[Any, Array, Array], Objective]] = {
     "LassoCV": _elastic_net,
     "ElasticNet": _elastic_net,
     "ElasticNetCV": _elastic_net,
-    "PoissonRegressor": lambda base, X, counts: Objective(base.alpha * counts.sum()),
+    "PoissonRegressor": _mean_loss,
+    "GammaRegressor": _mean_loss,
+    "TweedieRegressor": _mean_loss,
     "CoxPH": _per_column,
     "CoxPHSurvivalAnalysis": _per_column,
     "CoxnetSurvivalAnalysis": _coxnet,
@@ -142,6 +156,15 @@ def check_supported(base: Any, supported: tuple[str, ...], wrapper: str) -> None
         path = getattr(base, "alphas_", base.alphas)
         if path is None or np.size(path) != 1:
             raise ValueError(f"{name} fits a path of penalties. Give it one, as in alphas=[0.05].")
+
+
+def for_target(base: Any, index: int) -> Any:
+    """Return a fitted copy of a linear base that knows only one of its targets."""
+    single = copy.copy(unfreeze(base))
+    for name in ("coef_", "intercept_", "alpha", "alpha_", "n_iter_"):
+        if np.ndim(value := vars(single).get(name)):
+            setattr(single, name, np.asarray(value)[min(index, len(value) - 1)])
+    return FrozenEstimator(single) if isinstance(base, FrozenEstimator) else single
 
 
 def is_lasso(base: Any) -> bool:

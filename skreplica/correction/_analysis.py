@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skreplica._arrays import Array
-from skreplica._matrix import column_squares, mixed_rows
+from skreplica._arrays import Array, mean_eigenvalue
+from skreplica.correction import _several
 from skreplica.correction._cavity import Cavity, find_cavity, without_mates
 from skreplica.correction._columns import Columns
 from skreplica.correction._concentration import LocalCurvature, local_curvature
-from skreplica.correction._inflation import Truth, find_truth
-from skreplica.correction._sandwich import Sandwich, design_effect, sandwich
+from skreplica.correction._inflation import Truth, find_truth, likelihood_trust
+from skreplica.correction._sandwich import Sandwich, design_effect, sandwich, score_design_effect
 from skreplica.correction._signal import (
     RandomEffects,
     Signal,
@@ -50,11 +50,11 @@ class Analysis(NamedTuple):
         return self.columns.design.centred or self.constant is not None
 
     @property
-    def true_cavity(self) -> Array:
-        """The mean of each row's true predictor given its cavity, less the level."""
-        predictor, study = self.cavity.predictor, self.fit.study
-        predictor = study.centre(predictor) if self.has_level else predictor
-        return self.truth.deflate(np.dot(self.signal.slope, predictor))
+    def noise_level(self) -> float:
+        """The outcome's own: its variance, or its dispersion."""
+        problem, sd = self.fit.problem, self.signal.unexplained**0.5 / self.truth.inflation
+        weights, mean = self.fit.study.population, self.truth.cavity_mean
+        return problem.family.noise_level(problem.y, weights, mean, sd, self.signal.noise)
 
     @property
     def columns(self) -> Columns:
@@ -65,60 +65,50 @@ def analyse(working: WorkingFit) -> Analysis:
     """Find the cavity, then the signal, then the inflation."""
     fit, columns, study = working.fit, working.columns, working.fit.study
     design, independent = columns.design, columns.independent
+    constant = None if design.centred else independent.constant_coefficients()
+    family = fit.problem.family.with_intercept(design.centred or constant is not None)
+
     cavity = find_cavity(fit)
+    together, alone = without_mates(fit, cavity)
     response = study.centre(cavity.pseudo_response) if design.centred else cavity.pseudo_response
-    local = local_curvature(design, fit, cavity.tau, np.flatnonzero(columns.shapes.concentrated))
+    concentrated = np.flatnonzero(columns.shapes.concentrated)
+    local = local_curvature(design, fit, mean_eigenvalue(cavity.tau), concentrated)
     # By this part of the response, separated columns overstate their evidence.
     overstated = (1 - np.sqrt(np.minimum(local.over_mean, 1))) * local.is_separated
     runaway = design.own_parts(overstated * fit.point.coef)
+    excess = independent.is_tall * np.mean(study.mean(runaway * (2 * response - runaway)))
 
-    least_squares, robust, effect, excess = None, None, 1.0, 0.0
-    if independent.is_tall:
-        least_squares = independent.least_squares(response)
-        fitted, excess = (
-            independent.X @ least_squares,
-            study.mean(runaway * (2 * response - runaway)),
-        )
-        if study.is_robust:
+    least_squares = independent.least_squares(response) if independent.is_tall else None
+    robust, effect = None, score_design_effect(design, alone.score)
+    if least_squares is not None:
+        fitted = independent.predict(least_squares)
+        if study.is_robust and not family.shape:
             robust = sandwich(columns, fit, cavity, response - fitted)
-            noise = least_squares_variances(independent, response, fitted)[1]
-            effect = design_effect(columns, fit, robust, noise)
-    effects = fit_random_effects(design, response - runaway, effect)
-    together, alone = without_mates(fit, cavity)
-    if study.clusters is not None and not independent.is_tall:
-        sums = column_squares(mixed_rows(study.unit_sums(alone.score), design.X)).sum()
-        effect = max(sums / (study.counts * alone.score**2 @ design.row_squares + 1e-300), 1)
-    if independent.is_tall:
-        variances = least_squares_variances(independent, response, fitted, effect)
-    else:
-        fitted, variances = (
-            design.X @ effects.coef,
-            wide_variances(effects, together, study, fit.is_sparse),
-        )
-    signal = measure_overlap(together, alone, study, *variances)
+            effect = design_effect(
+                columns, fit, robust, least_squares_variances(independent, response, fitted)[1]
+            )
+    effects = fit_random_effects(design, response - runaway, effect if independent.is_tall else 1)
+    if least_squares is None:
+        fitted = design.predict(effects.coef)
+    level = study.population_mean(fitted) * (not family.fit_intercept)
 
-    constant = None if design.centred else independent.constant_coefficients()
-    family = fit.problem.family.with_intercept(design.centred or constant is not None)
-    truth = find_truth(
-        family,
-        fit,
-        alone,
-        signal,
-        effect,
-        0 if family.fit_intercept else study.population_mean(fitted),
-    )
-    signal_sd = float(np.sqrt(max(signal.signal - excess, 0)) / truth.inflation)
+    if family.shape:
+        moments = _several.measure(independent, response, fitted, effects, effect, together, alone)
+        signal = moments.summary
+        truth = _several.find_truth(
+            family, fit, alone, moments, likelihood_trust(fit, effect), level
+        )
+        variance = mean_eigenvalue(truth.deflate(truth.deflate(moments.signal).T))
+    else:
+        if independent.is_tall:
+            variances = least_squares_variances(independent, response, fitted, effect)
+        else:
+            variances = wide_variances(effects, together, study, fit.is_sparse)
+        signal = measure_overlap(together, alone, study, *variances)
+        truth = find_truth(family, fit, alone, signal, effect, level)
+        variance = signal.signal / truth.inflation**2
+    signal_sd = float(np.sqrt(max(variance - excess / truth.inflation**2, 0)))
     return Analysis(
-        working,
-        cavity,
-        local,
-        response,
-        effects,
-        least_squares,
-        robust,
-        effect,
-        signal,
-        constant,
-        truth,
-        signal_sd,
-    )
+        working, cavity, local, response, effects, least_squares, robust, effect, signal, constant,
+        truth, signal_sd,
+    )  # fmt: skip

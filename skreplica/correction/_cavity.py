@@ -1,38 +1,48 @@
 """The cavity: what the fit would predict for each row had it not seen that row."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skreplica._arrays import Array
+from skreplica._arrays import Array, inverse, mean_eigenvalue
 from skreplica.correction._design import TALL_RATIO
 from skreplica.solver._fit import Fit
-from skreplica.solver._leave_one_out import cluster_shifts, solve_tau
+from skreplica.solver._leave_one_out import damped_sums, solve_tau
 
 
 class Cavity(NamedTuple):
-    """The leave-one-out view of a fit, in the paper's symbols. Sums run over observations."""
+    """The leave-one-out view of a fit, in the paper's symbols. Sums run over observations.
 
-    tau: float
-    g: float  #: ``sum curvature / (1 + tau curvature)``
-    F: float  #: ``sum score^2``
+    With several predictors, `tau`, `g`, `F` and `step` are matrices.
+    """
+
+    tau: Any
+    g: Any  #: ``sum curvature / (1 + tau curvature)``
+    F: Any  #: ``sum score^2``
     score: Array
     predictor: Array  #: ``eta - tau score``
     pseudo_response: Array  #: Behaves as ``inflation * X beta + independent noise``.
-    step: float  #: It is ``eta + step * score``.
+    step: Any  #: It is ``eta + step * score``.
+
+    @property
+    def pull(self) -> Array:
+        """The score over g."""
+        return np.dot(inverse(self.g), self.score)
+
+    @property
+    def dispersion(self) -> float:
+        """F over g: the factor by which a likelihood ratio statistic is too large."""
+        return float(mean_eigenvalue(np.dot(inverse(self.g), self.F)))
 
 
 def find_cavity(fit: Fit) -> Cavity:
     """Return the cavity of a fit."""
-    study, eta, curvature = fit.study, fit.point.eta, fit.curvature
-    score, tau = study.weights * fit.point.terms.score, fit.tau(fit.df)
-    damping = 1 / (1 + tau * curvature)
-    g = float(study.free_counts @ (curvature * damping))
-    # The sum of the damping, over g, equals n / g - tau without the cancellation.
-    step = float(study.free_counts @ damping / g)
-    return Cavity(
-        tau, g, float(study.counts @ score**2), score, eta - tau * score, eta + step * score, step
-    )
+    study, eta = fit.study, fit.point.eta
+    score, tau = study.weights * fit.point.terms.score, fit.tau(fit.spent)
+    g, damping = damped_sums(fit.curvature, tau, study.free_counts)
+    step = np.dot(damping, inverse(g))  # Equals n / g - tau, without the cancellation.
+    F = (study.counts * score) @ score.T
+    return Cavity(tau, g, F, score, eta - np.dot(tau, score), eta + np.dot(step, score), step)
 
 
 def without_mates(fit: Fit, cavity: Cavity) -> tuple[Cavity, Cavity]:
@@ -44,26 +54,29 @@ def without_mates(fit: Fit, cavity: Cavity) -> tuple[Cavity, Cavity]:
     problem, point, study, clusters = fit.problem, fit.point, fit.study, fit.study.clusters
     if clusters is None:
         return cavity, cavity
-    influence = fit.influence()
     # The level stays as fitted: with few clusters, its shift would swamp the coefficients'.
-    influence.rows[:, len(fit.root) :] = 0
-    shift, leverage = cluster_shifts(problem, point, influence, study)
-    pulls, curvature = leverage / (1 - leverage), study.free_counts * fit.curvature
-    own_tau = (np.bincount(clusters, pulls) / (np.bincount(clusters, curvature) + 1e-300))[
-        clusters
-    ] + 1e-300
+    (shift, leverage), each = fit.cluster_shifts(with_level=False), fit.eigen_curvature
+
+    def total(values: Array) -> Array:
+        return np.bincount(clusters, values.sum(axis=0))[clusters]
+
+    def shared_tau(spectrum: Array, counts: Array) -> float:
+        return solve_tau(spectrum.ravel(), np.tile(counts, len(each)), len(each) * fit.df)
+
+    pulls = leverage / (1 - leverage)
+    own_tau = total(pulls) / (total(study.free_counts * each) + 1e-300) + 1e-300
     # A cluster with a column of its own, or with most of the rows, cannot be left out.
-    stays = (np.bincount(clusters, leverage > 0.95) > 0)[clusters]
-    stays &= problem.X.shape[1] <= TALL_RATIO * study.n
-    spectrum = np.where(stays, fit.curvature, pulls / own_tau)
-    tau = solve_tau(spectrum, counts := np.where(stays, study.free_counts, 1), fit.df)
+    stays = (total(leverage > 0.95) > 0) & (problem.X.shape[1] <= TALL_RATIO * study.n)
+    tau = shared_tau(np.where(stays, each, pulls / own_tau), np.where(stays, study.free_counts, 1))
+    growth = tau / shared_tau(each, study.free_counts)
     predictor = point.eta - tau * np.where(stays, cavity.score, shift / own_tau)
-    g = float(counts @ (spectrum / (1 + tau * spectrum)))
-    together = cavity._replace(tau=tau, g=g, predictor=predictor)
+    together = cavity._replace(tau=cavity.tau * growth, g=cavity.g / growth, predictor=predictor)
 
     family = problem.family
     rows = family.rows(problem.y, point.nuisance)
-    terms = family.terms(rows, family.proximal(rows, predictor, tau * study.weights))
+    terms = family.terms(
+        rows, family.proximal(rows, predictor, np.multiply.outer(together.tau, study.weights))
+    )
     curvature = study.weights * family.net_curvature(problem.y, terms)
-    g = float(study.free_counts @ (curvature / (1 + tau * curvature)))
+    g = damped_sums(curvature, together.tau, study.free_counts)[0]
     return together, together._replace(g=g, score=study.weights * terms.score)

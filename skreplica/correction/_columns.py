@@ -1,7 +1,8 @@
 """The columns as the correction sees them, and the way back to the user's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,8 @@ class Columns:
     shapes: Shapes
     row_labels: Array  #: Equal for rows with equal covariates.
     is_penalised: bool
+    #: Work that depends on X alone, which several targets share.
+    memo: dict[Any, Any] = field(default_factory=dict)
 
     @cached_property
     def independent(self) -> Design:
@@ -46,18 +49,18 @@ class Columns:
 
     def widen(self, coef: Array) -> Array:
         """Turn coefficients of `independent` into those of `design`."""
-        wide = np.zeros(self.design.p)
-        wide[self.dependence.kept] = coef
+        wide = np.zeros((*coef.shape[:-1], self.design.p))
+        wide[..., self.dependence.kept] = coef
         return wide
 
     def merged(self, coef: Array) -> Array:
         """Turn coefficients of `design` into those of `independent` that predict alike."""
-        return coef if self.dependence.merge is None else self.dependence.merge @ coef
+        return coef if self.dependence.merge is None else (self.dependence.merge @ coef.T).T
 
     def in_user_units(self, coef: Array) -> Array:
         """Turn coefficients of `design` into those of the user's X."""
-        full = np.zeros(len(self.scale))
-        full[self.in_fit] = coef
+        full = np.zeros((*coef.shape[:-1], len(self.scale)))
+        full[..., self.in_fit] = coef
         return full / self.scale
 
 

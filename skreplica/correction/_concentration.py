@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skreplica._arrays import Array, blocks
+from skreplica._arrays import Array, along, blocks, mean_eigenvalue, times
 from skreplica._matrix import is_sparse
 from skreplica.correction._design import TALL_RATIO, Design
 from skreplica.solver._fit import Fit
@@ -82,27 +82,33 @@ def local_curvature(design: Design, fit: Fit, tau: float, columns: Array) -> Loc
         weighted = fit.study.weights[row] * curvature
         return counts[row] * weighted / (1 + tau * weighted)
 
-    at_estimate = damped(terms.curvature, slice(None))
-    for part in blocks(len(columns), 4 * len(counts), at_least=4096 if is_sparse(design.X) else 1):
+    at_estimate = damped(mean_eigenvalue(terms.curvature), slice(None))
+    for part in blocks(
+        len(columns),
+        4 * terms.curvature.size,
+        at_least=4096 if is_sparse(design.X) and not family.shape else 1,
+    ):
         chosen = columns[part]
         x, row, column = _deviations(design, chosen)
         total = partial(np.bincount, column, minlength=len(chosen))
-        move, here = -point.coef[chosen][column] * x, tuple(values[row] for values in rows)
-        rise = (
-            family.terms(here, point.eta[row] + move).loss
-            - terms.loss[row]
-            + move * terms.score[row]
+        # With several predictors, all is measured along the column's own effect.
+        coef = point.coef[..., chosen][..., column] + 1e-100
+        size = np.sqrt(along(coef, coef))
+        score, move = along(coef, terms.score[..., row]) / size, -size * x
+        local = along(coef, times(terms.curvature[..., row], coef)) / size**2
+        moved = family.terms(
+            tuple(values[..., row] for values in rows), point.eta[..., row] - coef * x
         )
+        rise = moved.loss - terms.loss[row] + move * score
         is_far = np.abs(move) > 1e-3  # Nearer than this, rounding would swamp the difference.
-        path = np.where(
-            is_far, 2 * abs(rise) / np.where(is_far, move, 1) ** 2, terms.curvature[row]
-        )
-        information = total(x**2 * damped(path, row))
+        path = np.where(is_far, 2 * abs(rise) / np.where(is_far, move, 1) ** 2, local)
+        information, pull = total(x**2 * damped(path, row)), x * counts[row] * score
         result.over_mean[chosen] = (
             information / total(x**2 * counts[row]) * counts.sum() / at_estimate.sum()
         )
-        result.over_wald[chosen] = information / np.maximum(total(x**2 * at_estimate[row]), 1e-300)
-        pull = x * (counts * terms.score)[row]
+        result.over_wald[chosen] = information / np.maximum(
+            total(x**2 * damped(local, row)), 1e-300
+        )
         result.is_separated[chosen] = abs(total(pull)) > 0.999 * total(abs(pull))
     return result
 

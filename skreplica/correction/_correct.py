@@ -10,7 +10,7 @@ from skreplica.correction._uncertainty import Uncertainty
 from skreplica.correction._working_fit import WorkingFit
 from skreplica.correction.priors import _gaussian, _learnt
 from skreplica.correction.priors._base import Shrunk
-from skreplica.correction.routes import _given, _sample_form, _wide
+from skreplica.correction.routes import _given, _sample_form, _several, _wide
 from skreplica.correction.routes._base import Debiased
 
 
@@ -34,7 +34,8 @@ def correct(working: WorkingFit, covariance: Any, prior: str) -> Result:
         moments = _given.second_moments(given, columns)
         route = _given.debias(analysis, moments)
     else:
-        route = (_sample_form if columns.independent.is_tall else _wide).debias(analysis)
+        tall = _several if working.sample.family.shape else _sample_form
+        route = (tall if columns.independent.is_tall else _wide).debias(analysis)
 
     if working.steady.is_sparse:
         shrunk = _gaussian.by_rescaling(analysis)._replace(reason="an L1 base keeps its zeros")
@@ -53,17 +54,17 @@ def correct(working: WorkingFit, covariance: Any, prior: str) -> Result:
 
 
 def _uncertainty(analysis: Analysis, route: Debiased, debiased: Predictor) -> Uncertainty:
-    alpha = analysis.truth.inflation
+    deflate = analysis.truth.deflate
     noise = Uncertainty(
-        coef=debiased.coef[analysis.columns.dependence.kept],
+        coef=debiased.coef[..., analysis.columns.dependence.kept],
         rows=route.rows,
         skip=route.skip,
-        gain=float(route.gain / alpha),
+        gain=deflate(route.gain),
         neighbours=route.neighbours,
         weights=route.weights,
         scale_variance=0.0,
         levels=analysis.fit.problem.family.levels(debiased.nuisance),
         anchors=route.anchors,
-        level_root=route.level_root / alpha,
+        level_root=deflate(route.level_root) if len(route.level_root) else route.level_root,
     )
     return with_scale_error(noise, analysis)

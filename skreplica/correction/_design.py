@@ -14,6 +14,7 @@ from skreplica._linalg import apply_to_grams
 from skreplica._matrix import (
     Matrix,
     column_ranges,
+    column_squares,
     dense,
     is_sparse,
     kernel,
@@ -160,6 +161,10 @@ class Design:
         """The columns' means, which are 0 unless there is no intercept."""
         return np.zeros(self.p) if self.centred else self.counts @ self.X / self.n
 
+    def predict(self, coef: Array) -> Array:
+        """Return the predictor, with a line for each line of `coef`."""
+        return (self.X @ coef.T).T
+
     def components(self, response: Array) -> Array:
         """Return the coordinates of `response` along the unit principal components."""
         if self.is_dual:
@@ -184,9 +189,9 @@ class Design:
     def own_parts(self, coef: Array) -> Array:
         """Return the sum of `coef` times the part of each column that the others do not explain."""
         if len(self.spectrum) > TALL_RATIO * self.n or not coef.any():
-            return self.X @ coef
+            return self.predict(coef)
         root = self.factor / self.spectrum[:, None]
-        return self.X @ (root.T @ (root @ (coef / np.einsum("ij,ij->j", root, root))))
+        return self.predict(coef / column_squares(root) @ root.T @ root)
 
     def residual_shares(self, penalty: float) -> Array:
         """Return one minus each row's leverage in that ridge regression."""
@@ -202,6 +207,8 @@ class Design:
 
     def within_clusters(self, f: Callable[[Array], Array], values: Array, penalty: float) -> Array:
         """Apply f of each cluster's block of that regression's hat matrix to its `values`."""
+        if values.ndim > 1:
+            return np.array([self.within_clusters(f, line, penalty) for line in values])
         kept = np.sqrt(self.spectrum / (self.spectrum + penalty))
         result, root = np.empty(len(values)), np.sqrt(self.counts)
         for rows in self.study.cluster_blocks(len(kept)):
@@ -216,7 +223,7 @@ class Design:
 
         What a row or a cluster determines alone has nothing to be predicted from, and gets 0.
         """
-        residual = response - self.X @ coef
+        residual = response - self.predict(coef)
         if self.study.clusters is None:
             shares = self.residual_shares(penalty)
             return response - np.divide(residual, shares, out=response.copy(), where=shares > 0)

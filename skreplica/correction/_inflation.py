@@ -10,6 +10,7 @@ The equation decides for weak signals, where the likelihood is flat. The likelih
 nearly separable data, where the equation is. The last term keeps the signal finite.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,8 +22,8 @@ from skreplica.families._base import Family, Terms
 from skreplica.families._quadrature import marginal_terms
 from skreplica.solver._fit import Fit
 
-_EQUATION_SD = 0.1
-_SIGNAL_PRIOR_VARIANCE = 10.0**2
+EQUATION_SD = 0.1
+SIGNAL_PRIOR_VARIANCE = 10.0**2
 _MAX_STEP = 0.6
 _TOLERANCE = 4e-3
 
@@ -36,13 +37,16 @@ class Truth(NamedTuple):
     sharpness: float  #: The objective's second derivative in log inflation.
     posterior_mean: Array  #: Of each row's true predictor, given its outcome too.
     marginal: Terms
+    cavity_mean: Array  #: Of each row's true predictor, given its cavity alone and less the level.
+    #: With several predictors, the matrix that undoes the inflation.
+    deflation: Array | None = None
 
     def deflate(self, values: Array) -> Array:
         """Take coefficients or predictors from the scale of the fit to that of the truth."""
-        return values / self.inflation
+        return values / self.inflation if self.deflation is None else np.dot(self.deflation, values)
 
 
-class _Trial(NamedTuple):
+class Trial(NamedTuple):
     at: float  #: Log inflation.
     mismatch: float  #: ``log(d / g) - at``
     loss_slope: float
@@ -55,31 +59,31 @@ def find_truth(
 ) -> Truth:
     """Estimate the inflation; `level` is the known mean of the inflated true predictor."""
     y, counts = fit.problem.y, fit.study.population
+    mean = signal.slope * centre(cavity.predictor, counts) + level
     if family.is_least_squares:  # The response is the outcome itself, so its mean is the intercept.
         return Truth(
-            1.0, family.start(y, counts), np.zeros(1), np.inf, fit.point.eta, fit.point.terms
+            1.0, family.start(y, counts), np.zeros(1), np.inf, fit.point.eta, fit.point.terms, mean
         )
     if family.has_dispersion:
         return _closed_form(family, fit, cavity, signal, level)
-    # Unequal weights and clusters make the likelihood worth less than it claims.
-    trust = 1 / (max(design_effect, 1) * np.average(fit.study.sampling, weights=counts))
-    return _search(family, fit, cavity, signal, trust, level)
+    return _integrated(family, fit, cavity, signal, likelihood_trust(fit, design_effect), mean)
 
 
-def _search(
-    family: Family, fit: Fit, cavity: Cavity, signal: Signal, trust: float, level: float
+def likelihood_trust(fit: Fit, design_effect: float) -> float:
+    """Unequal weights and clusters make the likelihood worth this share of what it claims."""
+    return 1 / (max(design_effect, 1) * float(fit.study.population_mean(fit.study.sampling)))
+
+
+def _integrated(
+    family: Family, fit: Fit, cavity: Cavity, signal: Signal, trust: float, mean: Array
 ) -> Truth:
-    """Minimise the objective above.
-
-    Each trial integrates over every row, so the search interpolates the smooth parts of the
-    objective instead of treating it as a black box. It takes three or four trials.
-    """
-    y, study, counts = fit.problem.y, fit.study, fit.study.population
-    mean, sd = signal.slope * centre(cavity.predictor, counts) + level, signal.unexplained**0.5
+    """Minimise the objective above."""
+    y, study, counts, sd = fit.problem.y, fit.study, fit.study.population, signal.unexplained**0.5
     start = family.start(y, counts)
 
-    def evaluate(at: float, guess: Array) -> _Trial:
+    def evaluate(at: float, guess: Array) -> Trial:
         here, spread = mean * np.exp(-at), sd * np.exp(-at)
+        guess = guess if np.isfinite(family.nuisance_loss(guess)) else start
         nuisance, terms = family.fit_nuisance(
             lambda rows: marginal_terms(family, rows, here, spread), y, counts, guess, tol=5e-4
         )
@@ -92,37 +96,47 @@ def _search(
         d = signal.cluster_gain * overlap * information / max(energy, 1e-200)
         slope = trust * (weighted @ here + spread**2 * (energy - information))
         mismatch = np.log(max(d, 1e-200) / cavity.g) - at
-        return _Trial(at, mismatch, slope, nuisance, terms)
+        return Trial(at, mismatch, slope, nuisance, terms)
 
     if cavity.F <= 1e-18 * cavity.g:  # The outcome is fitted exactly.
         nuisance, terms = family.profile(y, counts, mean, start)
-        return Truth(1.0, nuisance, np.zeros_like(nuisance), np.inf, mean, terms)
+        return Truth(1.0, nuisance, np.zeros_like(nuisance), np.inf, mean, terms, mean)
 
     # The equation's error vanishes with the overfitting. The likelihood's does not if a rare
     # column carries the signal: it would move the odds ratio of a 2 x 2 table from 19 to 21.5.
-    equation_sd = min(_EQUATION_SD, cavity.tau / 5)
+    equation_sd = min(EQUATION_SD, cavity.tau / 5)
     # Starting with a modest spread keeps the search from the equation's spurious small root.
     first = np.log(max(sd / 1.5, 1.0))
-    trials = [evaluate(first, family.profile(y, counts, mean * np.exp(-first), start)[0])]
-    at = first + np.copysign(
-        np.clip(1.5 * abs(trials[0].mismatch), 0.02, _MAX_STEP), trials[0].mismatch
+    guess = family.profile(y, counts, mean * np.exp(-first), start)[0]
+    last, sharpness, drift, _ = search(evaluate, evaluate(first, guess), signal.signal, equation_sd)
+    inflation = float(np.exp(last.at))
+    posterior_mean = mean / inflation + (sd / inflation) ** 2 * last.terms.score
+    return Truth(
+        inflation, last.nuisance, drift, sharpness, posterior_mean, last.terms, mean / inflation
     )
-    guess, longest, step = trials[0].nuisance, _MAX_STEP, 0.0
+
+
+def search(
+    evaluate: Callable[[float, Array], Trial], first: Trial, signal: float, equation_sd: float
+) -> tuple[Trial, float, Array, float]:
+    """Return the best trial, with the derivatives there: sharpness, drift and the mismatch's.
+
+    Each trial integrates over every row, so the search interpolates the smooth parts of the
+    objective instead of treating it as a black box. It takes three or four trials.
+    """
+    at = first.at + np.copysign(np.clip(1.5 * abs(first.mismatch), 0.02, _MAX_STEP), first.mismatch)
+    trials, guess, longest, step = [first], first.nuisance, _MAX_STEP, 0.0
     for _ in range(60):
         trials = [evaluate(at, guess), *trials[:2]]
-        slope, sharpness, drift = _derivatives(trials, signal.signal, equation_sd)
+        slope, sharpness, drift, rate = _derivatives(trials, signal, equation_sd)
         wanted = -slope / sharpness
         if wanted * step < 0:  # It overshot, so the minimum is bracketed.
             longest = min(longest, 0.7 * abs(step))
         step = float(np.clip(wanted, -longest, longest))
         at, guess = at + step, trials[0].nuisance + step * drift
-        if not np.isfinite(family.nuisance_loss(guess)):
-            guess = trials[0].nuisance
         if abs(step) < _TOLERANCE:
             break
-    inflation, terms = float(np.exp(at)), trials[0].terms
-    posterior_mean = mean / inflation + (sd / inflation) ** 2 * terms.score
-    return Truth(inflation, guess, drift, sharpness, posterior_mean, terms)
+    return trials[0]._replace(at=at, nuisance=guess), sharpness, drift, rate
 
 
 def _closed_form(family: Family, fit: Fit, cavity: Cavity, signal: Signal, level: float) -> Truth:
@@ -140,7 +154,9 @@ def _closed_form(family: Family, fit: Fit, cavity: Cavity, signal: Signal, level
         for alpha in (inflation, inflation * np.exp(1e-3))
     )
     drift = (nearby - nuisance) / 1e-3
-    return Truth(inflation, nuisance, drift, _EQUATION_SD**-2, point.eta, point.terms)
+    return Truth(
+        inflation, nuisance, drift, EQUATION_SD**-2, point.eta, point.terms, mean / inflation
+    )
 
 
 def _calibration(family: Family, fit: Fit, cavity: Cavity, slope: float) -> float:
@@ -156,12 +172,14 @@ def _calibration(family: Family, fit: Fit, cavity: Cavity, slope: float) -> floa
         study.population @ (terms.curvature * eta**2),
         study.sampling * terms.score * eta,
     )
-    noise = np.sum(study.unit_sums(pull).sum(axis=1) ** 2) / min(_EQUATION_SD, cavity.tau / 5) ** 2
+    noise = np.sum(study.unit_sums(pull).sum(axis=1) ** 2) / min(EQUATION_SD, cavity.tau / 5) ** 2
     return float(np.exp(-information * (study.counts @ pull) / (information**2 + noise + 1e-300)))
 
 
-def _derivatives(trials: list[_Trial], signal: float, sd: float) -> tuple[float, float, Array]:
-    """Return the objective's slope and curvature, and the nuisance drift, at the first trial."""
+def _derivatives(
+    trials: list[Trial], signal: float, sd: float
+) -> tuple[float, float, Array, float]:
+    """Return the objective's slope and curvature, and the nuisance's and mismatch's rates."""
     now, *others = trials
     gaps = [other.at - now.at for other in others]
     # The weights of the derivative of the polynomial through the trials.
@@ -173,7 +191,7 @@ def _derivatives(trials: list[_Trial], signal: float, sd: float) -> tuple[float,
         changes = (getattr(other, name) - getattr(now, name) for other in others)
         return sum(weight * change for weight, change in zip(weights, changes, strict=False))
 
-    rate, prior = derivative("mismatch"), signal * np.exp(-2 * now.at) / _SIGNAL_PRIOR_VARIANCE
+    rate, prior = derivative("mismatch"), signal * np.exp(-2 * now.at) / SIGNAL_PRIOR_VARIANCE
     slope = now.loss_slope + now.mismatch * rate / sd**2 - prior
     sharpness = max(derivative("loss_slope"), 0) + (rate / sd) ** 2 + 2 * prior
-    return slope, max(sharpness, 1e-6), derivative("nuisance")
+    return slope, max(sharpness, 1e-6), derivative("nuisance"), rate

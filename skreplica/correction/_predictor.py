@@ -21,16 +21,17 @@ class Predictor(NamedTuple):
 
     def deflated(self, analysis: Analysis) -> "Predictor":
         """Go from the scale of the fit to that of the truth."""
-        alpha, nuisance = analysis.truth.inflation, analysis.truth.nuisance
+        truth, nuisance = analysis.truth, analysis.truth.nuisance
         design, family = analysis.columns.design, analysis.fit.problem.family
         if design.centred and design.study.weight_type == "sampling":
             # The truth's level is that of the population's mean row, which is not the sample's.
             # Held out, the rows do not bias that mean through weights that depend on the outcome.
             nuisance = family.shifted(
-                nuisance, -design.study.population_mean(self.held_out()) / alpha
+                nuisance, -design.study.population_mean(truth.deflate(self.held_out()))
             )
+        sd = self.error_sd / truth.inflation
         return Predictor(
-            self.coef / alpha, lambda: self.held_out() / alpha, nuisance, self.error_sd / alpha
+            truth.deflate(self.coef), lambda: truth.deflate(self.held_out()), nuisance, sd
         )
 
     def levelled(self, analysis: Analysis) -> "Predictor":
@@ -40,9 +41,10 @@ class Predictor(NamedTuple):
             return self._replace(nuisance=self.nuisance + shift)
         if analysis.constant is None:
             return self
-        shift += self.nuisance[0] - design.study.population_mean(design.X @ self.coef)
+        shift = shift + self.nuisance - design.study.population_mean(design.predict(self.coef))
+        shift = shift.reshape(*self.coef.shape[:-1], 1)
         coef = self.coef + shift * analysis.columns.widen(analysis.constant)
-        return Predictor(coef, lambda: self.held_out() + shift, np.zeros(1), self.error_sd)
+        return Predictor(coef, lambda: self.held_out() + shift, 0 * self.nuisance, self.error_sd)
 
 
 def from_ridge(design: Design, response: Array, coef: Array, penalty: float) -> Predictor:
@@ -56,11 +58,15 @@ def from_scores(
     """Wrap coefficients to which each row x contributed ``response(x) * score / g``."""
 
     def held_out() -> Array:
-        own, study = np.empty(len(design.X)), design.study
-        pull = cavity.score * (1 if study.clusters is None else study.counts) / cavity.g
+        study = design.study
+        pull = np.atleast_2d(cavity.pull * (1 if study.clusters is None else study.counts))
+        own = np.empty(pull.shape)
         for rows in study.cluster_blocks(design.p):
             X = design.X[rows.ravel()].reshape(*rows.shape, -1)
-            own[rows] = np.einsum("cij,cj->ci", X, response(np.einsum("ci,cij->cj", pull[rows], X)))
-        return design.X @ coef - own
+            for line, found in zip(pull, own, strict=True):
+                found[rows] = np.einsum(
+                    "cij,cj->ci", X, response(np.einsum("ci,cij->cj", line[rows], X))
+                )
+        return design.predict(coef) - own.reshape(cavity.score.shape)
 
     return Predictor(coef, held_out)

@@ -15,7 +15,7 @@ class Sample(NamedTuple):
     study: Study
     family: Family
     #: What class weights add to the intercept. Users who set them want it in their predictions.
-    class_shift: float = 0.0
+    class_shift: float | Array = 0.0
 
 
 class Objective(NamedTuple):

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skreplica._arrays import Array
+from skreplica._arrays import Array, along
 from skreplica._linalg import apply_to_grams, gram_root
+from skreplica._matrix import column_squares, mixed_rows
 from skreplica.correction._cavity import Cavity
 from skreplica.correction._columns import Columns
-from skreplica.correction._design import ALONE, inverse_share
+from skreplica.correction._design import ALONE, Design, inverse_share
 from skreplica.inputs._study import Study
 from skreplica.solver._fit import Fit
 
@@ -35,6 +36,17 @@ def design_effect(columns: Columns, fit: Fit, found: Sandwich, noise: float) -> 
     root, variance = model_covariance(columns, fit, noise)
     robust, model = (np.sum((rows @ design.factor.T) ** 2) for rows in (found.rows, root))
     return float(max(robust / (variance * model), 0.1))
+
+
+def score_design_effect(design: Design, score: Array) -> float:
+    """Return a rougher `design_effect`, from the scores that rows have without their clusters."""
+    if design.study.clusters is None:
+        return 1.0
+    sums = (mixed_rows(design.study.unit_sums(line), design.X) for line in np.atleast_2d(score))
+    together = sum(column_squares(each).sum() for each in sums)
+    return float(
+        max(together / (design.counts * along(score, score) @ design.row_squares + 1e-300), 1)
+    )
 
 
 def model_covariance(columns: Columns, fit: Fit, noise: float) -> tuple[Array, float]:
@@ -62,6 +74,13 @@ def effective_units(
     return total**2 / np.maximum(squares, 1e-300)
 
 
+def adjusted_residuals(design: Design, residual: Array) -> Array:
+    """Return residuals over the root of one minus the leverage; for clusters, times that root."""
+    if design.study.clusters is None:
+        return residual * np.sqrt(inverse_share(1 - design.residual_shares(0.0)))
+    return design.within_clusters(lambda h: np.sqrt((h < ALONE) * abs(1 - h)), residual, 0.0)
+
+
 def sandwich(columns: Columns, fit: Fit, cavity: Cavity, residual: Array) -> Sandwich:
     """Return the sandwich of least squares on the pseudo-response, which left this `residual`."""
     design, problem, terms, study = columns.independent, fit.problem, fit.point.terms, fit.study
@@ -71,12 +90,8 @@ def sandwich(columns: Columns, fit: Fit, cavity: Cavity, residual: Array) -> San
     factor = df / t * (study.free_counts @ (curvature / growth**2)) / (design.n * (design.n - df))
     # A unit's influence goes through the Hessian without it. For a row that is `growth` times the
     # one through the whole Hessian. A cluster's is worked out below, and brings (I - P)^-1 with it.
-    if study.clusters is None:
-        adjusted = residual * np.sqrt(inverse_share(1 - design.residual_shares(0.0)))
-    else:
-        adjusted = design.within_clusters(
-            lambda h: np.sqrt((h < ALONE) * abs(1 - h)), residual, 0.0
-        )
+    adjusted = adjusted_residuals(design, residual)
+    if study.clusters is not None:
         growth, factor = np.ones(len(residual)), factor * (design.n / (design.n - df)) ** 2
 
     # A row's share of the gradient is the classical one, plus what the adjustment adds.

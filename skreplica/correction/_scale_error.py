@@ -22,6 +22,11 @@ def with_scale_error(noise: Uncertainty, analysis: Analysis) -> Uncertainty:
     family = analysis.fit.problem.family
     if not np.isfinite(truth.sharpness) or signal.signal == 0:
         return noise
+    if family.shape:  # The shape of the inflation errs as well as its size.
+        share = min(2 * design.p / design.dimension, 1)
+        variance = float(min(share / truth.sharpness, _LARGEST))
+        drift = family.levels(truth.drift) * np.sqrt(variance)
+        return noise | {"scale_variance": variance, "level_root": np.c_[noise["level_root"], drift]}
     signal_variance = signal.signal / truth.inflation**2
     eta = centre(design.X @ noise["coef"], design.counts)
     direction = (
@@ -37,7 +42,7 @@ def with_scale_error(noise: Uncertainty, analysis: Analysis) -> Uncertainty:
             root, model = model_covariance(analysis.columns, analysis.fit, signal.noise)
             needed *= present * signal.signal / (model * np.sum((root @ direction) ** 2) + 1e-300)
         if family.has_dispersion or design.study.weight_type == "sampling":
-            needed *= analysis.cavity.F / analysis.cavity.g
+            needed *= analysis.cavity.dispersion
         shortfall = min(needed - present + zeta**2 / truth.sharpness, 1 / truth.sharpness)
         # The intercept follows the estimated signal variance, whose error has a chi-square part.
         unseen = (signal.noise / signal.signal) ** 2 * zeta / (1 - zeta) / (2 * design.n)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from skreplica._arrays import Array
+from skreplica._arrays import Array, along
+from skreplica._linalg import symmetric_power
 from skreplica.correction._cavity import Cavity
 from skreplica.correction._design import TALL_RATIO, Design
 from skreplica.inputs._study import Study
@@ -47,7 +48,7 @@ class Signal(NamedTuple):
 
 def centre(values: Array, counts: Array) -> Array:
     """Subtract the mean over observations."""
-    return values - counts @ values / counts.sum()
+    return values - (values @ counts / counts.sum())[..., None]
 
 
 def least_signal(design: Design) -> float:
@@ -65,15 +66,25 @@ def fit_random_effects(design: Design, response: Array, design_effect: float = 1
     The noise along the columns is `design_effect` times that in the residuals.
     """
     components, spectrum, size = design.components(response), design.spectrum, design.dimension
-    total = design.counts @ response**2
+    # Several predictors share one ridge, and count alike whatever their noise.
+    scatter = np.atleast_2d((design.counts * response) @ response.T)
+    count, weights = len(scatter), symmetric_power(scatter, -1)
+    weights /= np.trace(weights) or 1
+
+    def pooled(values: Array) -> Array:
+        return along(np.atleast_2d(values), weights @ np.atleast_2d(values))
+
+    total, squares = design.counts @ pooled(response), pooled(components)
     if total == 0 or not len(spectrum):
-        return RandomEffects(np.zeros(design.p), np.inf, total / size, 0.0, 1.0, 0.0, False)
+        return RandomEffects(
+            np.zeros((*response.shape[:-1], design.p)), np.inf, total / size, 0.0, 1.0, 0.0, False
+        )
     if design.is_dual:
-        residual = (total - components @ components) * (len(spectrum) < size)
+        residual = (total - squares.sum()) * (len(spectrum) < size)
     else:
-        residual = design.counts @ (response - design.X @ design.ridge(components, 0.0)) ** 2
+        residual = design.counts @ pooled(response - design.predict(design.ridge(components, 0.0)))
     residual = max(residual, 1e-24 * total) * design_effect
-    squares, unit = components**2, spectrum.sum() / design.n
+    unit = spectrum.sum() / design.n
     relative = spectrum / unit
 
     def slope(log_ratio: float) -> float:
@@ -87,7 +98,7 @@ def fit_random_effects(design: Design, response: Array, design_effect: float = 1
     if slope(log_ratio - 1) < 0 < slope(log_ratio + 1):
         log_ratio = brentq(slope, log_ratio - 1, log_ratio + 1, xtol=1e-9)
     # Vague means that a 95% likelihood interval holds both 5% and 95% of signal.
-    plausible = _LOG_SIGNAL_TO_NOISE[deviance < deviance.min() + 3.84]
+    plausible = _LOG_SIGNAL_TO_NOISE[deviance < deviance.min() + 3.84 / count]
     is_vague = bool(plausible[0] <= -3 and plausible[-1] >= 3)
     if is_vague:  # A flat likelihood peaks at an end, and "no noise" is the harmful one.
         log_ratio = min(log_ratio, 0.0)
@@ -96,14 +107,14 @@ def fit_random_effects(design: Design, response: Array, design_effect: float = 1
         # With no residuals to tell them apart, REML takes the clusters' noise for signal.
         ridges = ridge * 3.0 ** np.arange(6)
         held = [design.held_out(response, design.ridge(components, k), k) for k in ridges]
-        ridge = ridges[design.study.mean((response - held) ** 2).argmin()]
+        ridge = ridges[np.argmin([design.counts @ pooled(response - each) for each in held])]
     kept = ridge / (spectrum + ridge)
     noise = (squares @ kept + residual) / size
     coef = design.ridge(components, ridge)
     # The posterior mean of the signal in this sample. The prior's, noise * unit / ridge, is far
     # off when a few factors carry most of the variance of X.
-    fitted = centre(design.X @ coef, design.counts)
-    signal = (design.counts @ fitted**2 + noise * (1 - kept).sum()) / design.n
+    fitted = centre(design.predict(coef), design.counts)
+    signal = (design.counts @ pooled(fitted) + noise * (1 - kept).sum()) / design.n
     shares = typical = (size - len(kept) + kept.sum()) / design.n
     if design.p > TALL_RATIO * design.n:
         # Here one pair of near-duplicate rows would dominate the mean, so take the median.

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from skreplica._arrays import Array, blocks
-from skreplica._matrix import restored
+from skreplica._matrix import Matrix, restored
 
 
 class Uncertainty(TypedDict):
@@ -20,7 +20,9 @@ class Uncertainty(TypedDict):
     #: The root is ``gain * rows[skip:] @ mixing'``, and `weights` is empty if there is no mixing.
     rows: Any  #: As `stored` leaves a matrix.
     skip: int
-    gain: float
+    #: With several predictors, `gain` is a matrix that mixes them, and `rows` may have one matrix
+    #: for each. `anchors` then holds the levels' own columns of those matrices.
+    gain: Any
     neighbours: Array
     weights: Array
     scale_variance: float  #: The variance of log inflation that the noise does not include.
@@ -38,26 +40,46 @@ def mixing_matrix(neighbours: Array, weights: Array, p: int) -> sparse.csr_array
 
 
 def noise_root(uncertainty: Uncertainty, contrasts: Array | sparse.csr_array) -> Array:
-    """Return a row for each contrast of the coefficients; their products are covariances."""
-    rows, skip = restored(uncertainty["rows"]), uncertainty["skip"]
+    """Return a row for each contrast of the columns; their products are covariances.
+
+    With several predictors there is such a matrix for each.
+    """
+    rows, skip, gain = restored(uncertainty["rows"]), uncertainty["skip"], uncertainty["gain"]
     rows = rows[skip:] if skip else rows
     if uncertainty["weights"].size:
-        mixing = mixing_matrix(uncertainty["neighbours"], uncertainty["weights"], rows.shape[1])
-        contrasts = contrasts @ mixing
-    if isinstance(contrasts, np.ndarray):
-        return uncertainty["gain"] * (rows @ contrasts.T).T
-    used = np.unique(contrasts.indices)
-    return uncertainty["gain"] * (contrasts[:, used] @ rows[:, used].T)
+        contrasts = contrasts @ mixing_matrix(
+            uncertainty["neighbours"], uncertainty["weights"], rows.shape[-1]
+        )
+
+    def product(rows: Matrix) -> Array:
+        if isinstance(contrasts, np.ndarray):
+            return (rows @ contrasts.T).T
+        used = np.unique(contrasts.indices)
+        return contrasts[:, used] @ rows[:, used].T
+
+    if len(rows.shape) == 3:
+        return np.tensordot(gain, [product(each) for each in rows], 1)
+    if np.ndim(gain):  # All predictors share the rows, with noise that is otherwise independent.
+        return np.einsum("ab,mr->ambr", gain, product(rows)).reshape(
+            len(gain), contrasts.shape[0], -1
+        )
+    return gain * product(rows)
 
 
 def column_roots(uncertainty: Uncertainty, columns: Array) -> Array:
-    """Return `noise_root` for single coefficients."""
-    if not uncertainty["weights"].size:
-        return uncertainty["gain"] * uncertainty["rows"].T[columns]
+    """Return `noise_root` for single columns."""
     layout = np.ones(len(columns)), columns, np.arange(len(columns) + 1)
     return noise_root(
-        uncertainty, sparse.csr_array(layout, (len(columns), len(uncertainty["coef"])))
+        uncertainty, sparse.csr_array(layout, (len(columns), uncertainty["coef"].shape[-1]))
     )
+
+
+def level_roots(uncertainty: Uncertainty) -> Array:
+    """Return the part of each level's error that moves with the coefficients, as `noise_root`."""
+    anchors = uncertainty["anchors"]
+    if uncertainty["coef"].ndim == 1:
+        return -noise_root(uncertainty, anchors)
+    return uncertainty["gain"] @ anchors if anchors.size else np.zeros((len(anchors), 1))
 
 
 def unidentified(uncertainty: Uncertainty) -> Array:
@@ -74,13 +96,27 @@ def scale_widening(uncertainty: Uncertainty, z_squared: Array) -> Array:
     return 1 + uncertainty["scale_variance"] * np.maximum(z_squared - 4, 0)
 
 
-def standard_errors(uncertainty: Uncertainty) -> Array:
-    """Return the standard error of each coefficient."""
-    coef = uncertainty["coef"]
-    columns, noise = np.arange(len(coef)), np.zeros(len(coef))
-    for part in blocks(len(coef), len(restored(uncertainty["rows"]))):
-        noise[part] = (column_roots(uncertainty, columns[part]) ** 2).sum(axis=1)
-    return _with_scale(uncertainty, noise, coef)
+def with_scale(uncertainty: Uncertainty, noise: Array, estimate: Array) -> Array:
+    """Return the standard error of an `estimate` that is linear in the coefficients."""
+    z_squared = np.divide(estimate**2, noise, out=np.zeros_like(noise), where=noise > 0)
+    return np.sqrt(noise * scale_widening(uncertainty, z_squared))
+
+
+def standard_errors(uncertainty: Uncertainty, mixing: Array | None = None) -> Array:
+    """Return the standard error of each coefficient, or of this `mixing` of several predictors'."""
+    coef = uncertainty["coef"] if mixing is None else mixing @ uncertainty["coef"]
+    columns, noise = np.arange(coef.shape[-1]), np.zeros(coef.shape)
+    for part in blocks(len(columns), root_width(uncertainty), at_least=32):
+        roots = column_roots(uncertainty, columns[part])
+        roots = roots if mixing is None else np.tensordot(mixing, roots, 1)
+        noise[..., part] = np.einsum("...r,...r->...", roots, roots)
+    return with_scale(uncertainty, noise, coef)
+
+
+def root_width(uncertainty: Uncertainty) -> int:
+    """Return how many numbers `noise_root` has for one contrast."""
+    shape, count = restored(uncertainty["rows"]).shape, np.size(uncertainty["gain"])
+    return int(np.prod(shape[:-1])) * (1 if len(shape) == 3 else count)
 
 
 def predictor_errors(uncertainty: Uncertainty, X: Array) -> tuple[Array, Array]:
@@ -90,13 +126,9 @@ def predictor_errors(uncertainty: Uncertainty, X: Array) -> tuple[Array, Array]:
     """
     eta, root = (X @ uncertainty["coef"])[:, None], noise_root(uncertainty, X)
     if not len(uncertainty["levels"]):
-        return eta, _with_scale(uncertainty, (root**2).sum(axis=1, keepdims=True), eta)
-    anchors = noise_root(uncertainty, uncertainty["anchors"])
-    noise = np.column_stack([((root - anchor) ** 2).sum(axis=1) for anchor in anchors])
+        return eta, with_scale(uncertainty, (root**2).sum(axis=1, keepdims=True), eta)
+    noise = np.column_stack(
+        [((root + level) ** 2).sum(axis=1) for level in level_roots(uncertainty)]
+    )
     noise += (uncertainty["level_root"] ** 2).sum(axis=1)
-    return eta + uncertainty["levels"], _with_scale(uncertainty, noise, eta)
-
-
-def _with_scale(uncertainty: Uncertainty, noise: Array, estimate: Array) -> Array:
-    z_squared = np.divide(estimate**2, noise, out=np.zeros_like(noise), where=noise > 0)
-    return np.sqrt(noise * scale_widening(uncertainty, z_squared))
+    return eta + uncertainty["levels"], with_scale(uncertainty, noise, eta)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from skreplica._arrays import Array, weighted_gram
+from skreplica._arrays import LARGE, Array, mean_eigenvalue, weighted_gram
 from skreplica._linalg import strict_cholesky
 from skreplica._matrix import column_ranges
 from skreplica.correction._columns import Columns
@@ -19,6 +19,7 @@ from skreplica.correction._design import TALL_RATIO, Design
 from skreplica.correction._sample import Objective, Sample
 from skreplica.solver._fit import Fit, InterceptPenalty
 from skreplica.solver._newton import Optimum, Problem
+from skreplica.solver._several import SeveralFit
 
 # Columns for each unit of the null model's curvature, which for rare outcomes counts the events.
 # For even classes this is p = n / 2, where any outcome is separable. Beyond it a light penalty
@@ -80,7 +81,10 @@ def base_fit(sample: Sample, columns: Columns, objective: Objective, start: Arra
         intercept = InterceptPenalty(
             float(objective.l2) / size**2, float(objective.l1) / size, origin
         )
-    return Fit(problem, study, (start * scale)[used], intercept)
+    start = (start.reshape((-1, len(scale)) if family.shape else -1) * scale)[..., used]
+    return (SeveralFit if family.shape else Fit)(
+        problem, study, start, intercept, memo=columns.memo
+    )
 
 
 def choose_working_fit(
@@ -95,7 +99,8 @@ def choose_working_fit(
     ridge, population = working_ridge(shapes), sample.study.population
     is_wide = design.p > TALL_RATIO * design.n
     null = problem.family.rows(problem.y, problem.family.start(problem.y, population))
-    events = population @ problem.family.terms(null, np.zeros(len(design.X))).curvature
+    at_null = problem.family.terms(null, np.zeros((*problem.family.shape, len(design.X))))
+    events = population @ mean_eigenvalue(at_null.curvature)
     is_crowded = is_wide or design.p > _CROWDED * events
     is_replaced = (problem.l1 > 0) | (is_crowded and np.median(problem.l2 / ridge) < 0.25)
     l2 = np.where(is_replaced, ridge, np.minimum(problem.l2, ridge))
@@ -141,23 +146,29 @@ def _find_trouble(fit: Fit, design: Design, is_crowded: bool) -> tuple[Trouble |
 
 def _runaway_columns(problem: Problem, design: Design, optimum: Optimum) -> Array:
     """Return the columns of the directions in which the objective is all but flat."""
-    if problem.family.is_least_squares or not len(optimum.information):
+    is_given = (
+        problem.family.shape and problem.l1.any()
+    )  # Its Hessian has more than its free moves.
+    if problem.family.is_least_squares or not len(optimum.information) or is_given:
         return _NO_COLUMNS
-    curvature = problem.weights @ optimum.point.terms.curvature / design.n
+    curvature = problem.weights @ mean_eigenvalue(optimum.point.terms.curvature) / design.n
     # The second limit spares large samples with rare outcomes, whose curvature is low but known.
     limit = min(0.01 * max(curvature, 0.01), 10 / design.n)
     if optimum.basis is problem.X:
         gram = design.factor.T @ design.factor
     else:
         gram = weighted_gram(optimum.basis, design.counts)
+    gram = np.kron(np.eye(problem.family.shape[0]), gram) if problem.family.shape else gram
     padding = np.diag(1e-9 * gram.diagonal())  # Dependent columns are flat, but do not run away.
     hessian = optimum.information + np.diag(optimum.l2) + 2 * limit * padding
     if optimum.converged and strict_cholesky(hessian - limit * gram) is not None:
         return _NO_COLUMNS
-    runaway = optimum.point.coef
-    if optimum.basis is problem.X:
+    runaway = optimum.point.coef.ravel()
+    if (
+        optimum.basis is problem.X and len(gram) < 2 * LARGE
+    ):  # Beyond that, this would take minutes.
         ratios, directions = linalg.eigh(hessian, gram + padding)
         flat = directions[:, ratios <= max(limit, ratios[0])]
         runaway = flat @ (flat.T @ (gram @ runaway))
-    effect = np.abs(runaway) * column_ranges(problem.X)
+    effect = np.abs(runaway).reshape(-1, design.p).max(axis=0) * column_ranges(problem.X)
     return np.flatnonzero(effect >= 0.25 * effect.max())  # The others only follow the leaders.

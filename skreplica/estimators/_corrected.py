@@ -92,10 +92,11 @@ class ReplicaCorrected(Wrapper):
         Returns
         -------
         ndarray of shape (n_features, 2)
-            Lower and upper limits; NaN for constant and collinear columns.
+            Lower and upper limits; NaN for constant and collinear columns. Several classes or
+            targets add a first axis.
         """
         check_is_fitted(self)
-        coef = self.debiased_coef_.ravel()
+        coef = self.debiased_coef_.reshape(self.std_errors_.shape)
         return _tables.limits(coef, self.std_errors_, confidence_level, self._state["column_df"])
 
     def predict_interval(
@@ -120,11 +121,15 @@ class ReplicaCorrected(Wrapper):
             Logistic: for the probability of ``classes_[1]``. Linear and Poisson: for the mean.
             Cox: for the hazard relative to the mean training row. Ordinal: the shape is
             (n_samples, n_classes - 1, 2), for the probability of a class above each threshold.
+            Several classes or targets: (n_samples, n_classes or n_targets, 2).
         """
         features = check_new_features(self, X)
-        return self._interval(features, confidence_level, check_offset(features.shape[0], offset))
+        return self._interval(features, confidence_level, offset)
 
-    def _interval(self, X: Array, confidence_level: float, offset: Array) -> Array:
+    def _interval(
+        self, X: Array, confidence_level: float, offset: Any, exposure: Any = None
+    ) -> Array:
+        offset = check_offset(X.shape[0], offset, exposure)
         if posterior := self._state["posterior"]:
             eta, errors = learnt_predictors(self._state, posterior, X, self.mse_coef_.ravel())
         else:
@@ -159,12 +164,7 @@ class ReplicaCorrected(Wrapper):
             `raw_coef`, `coef`, `se`, `z`, `p_value`, `ci_lower`, `ci_upper`; then `odds_ratio`,
             `hazard_ratio` or `rate_ratio`, with ``_lower`` and ``_upper``; and `note`.
         """
-        check_is_fitted(self)
-        names = list(self._names() if feature_names is None else feature_names)
-        if len(names) != self.n_features_in_:
-            raise ValueError(
-                f"feature_names has {len(names)} names for {self.n_features_in_} features."
-            )
+        names = self._names(feature_names)
         has_row = len(self._state["uncertainty"]["levels"]) and not hasattr(self, "thresholds_")
         raw = np.append(self.raw_intercept_ if has_row else [], self.raw_coef_)
         return _tables.summary(self._state, names, raw, confidence_level, adjust, self._ratio_name)
@@ -257,14 +257,31 @@ class ReplicaCorrected(Wrapper):
         )
         return _held_out.leave_one_out(result, self._state["correction"])
 
-    def _names(self) -> Array:
-        return feature_names(self)
+    def _require_one_target(self, what: str) -> None:
+        if hasattr(self, "estimators_"):
+            raise ValueError(f"{what} takes one target at a time. Pass one of estimators_.")
+
+    def _names(self, given: Sequence[str] | None = None) -> list[Any]:
+        check_is_fitted(self)
+        names = list(feature_names(self) if given is None else given)
+        if len(names) != self.n_features_in_:
+            raise ValueError(
+                f"feature_names has {len(names)} names for {self.n_features_in_} features."
+            )
+        return names
+
+    def _index(self, positions: Array | slice = slice(None)) -> pd.Index:
+        """Return labels for the coefficients of these columns."""
+        index = pd.Index(self._names(), name="feature")[positions]
+        if self._state["contrasts"] is None:
+            return index
+        return pd.MultiIndex.from_product([pd.Index(self.classes_, name="class"), index])
 
     def _testable(self, columns: Any) -> Array:
         """Return the sorted positions of those `columns` that have a standard error."""
         check_is_fitted(self)
         chosen = np.unique(column_positions(self, columns))
-        if not len(testable := chosen[np.isfinite(self.std_errors_[chosen])]):
-            names = listing(self._names()[chosen])
+        if not len(testable := chosen[np.isfinite(np.atleast_2d(self.std_errors_)[0, chosen])]):
+            names = listing(feature_names(self)[chosen])
             raise ValueError(f"Column {names} is constant or collinear, and cannot be tested.")
         return testable

@@ -77,7 +77,7 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
         ties = check_choice("ties", getattr(base, "ties", "breslow"), TIES)
         return Sample(X, require_event(y, study), study, Cox(ties))
 
-    def _keep_outcome(self, result: Result, y: Array, chosen: Predictor, at_centre: float) -> None:
+    def _keep_outcome(self, result: Result, y: Array, chosen: Predictor, at_centre: Any) -> None:
         self.intercept_ = self.raw_intercept_ = 0.0
         problem, X = result.analysis.fit.problem, result.analysis.working.sample.X
         assert isinstance(problem.family, Cox)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin
+from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.linear_model import Ridge
 from sklearn.metrics import r2_score
 
@@ -13,17 +13,19 @@ from skreplica.bases._objective import LEAST_SQUARES
 from skreplica.correction._correct import Result
 from skreplica.correction._predictor import Predictor
 from skreplica.correction._sample import Sample
-from skreplica.estimators._corrected import ReplicaCorrected
+from skreplica.estimators._targets import SeveralTargets
 from skreplica.families._gaussian import Gaussian
 from skreplica.inputs._features import check_new_features
 from skreplica.inputs._study import Study
-from skreplica.inputs._targets import check_numeric
+from skreplica.inputs._targets import check_targets
 
 
-class ReplicaCorrectedLinearRegression(RegressorMixin, ReplicaCorrected):
-    """Linear regression for one target, corrected for overfitting and for its penalty.
+class ReplicaCorrectedLinearRegression(MultiOutputMixin, RegressorMixin, SeveralTargets):
+    """Linear regression for one target or several, corrected for overfitting and for its penalty.
 
     Up to p = 0.8 n the debiased coefficients are those of least squares, with Student's t.
+    With several targets, the attributes get a first axis, the tables a block for each target, and
+    `wald_test` tests columns in all targets at once.
 
     Parameters
     ----------
@@ -44,6 +46,8 @@ class ReplicaCorrectedLinearRegression(RegressorMixin, ReplicaCorrected):
     Attributes
     ----------
     coef_, raw_coef_, debiased_coef_, mse_coef_ : ndarray of shape (n_features,)
+    estimators_ : list of ReplicaCorrectedLinearRegression
+        Only with several targets: the fit to each.
     noise_sd_ : float
         The corrected standard deviation of the noise.
     raw_noise_sd_ : float
@@ -68,12 +72,15 @@ class ReplicaCorrectedLinearRegression(RegressorMixin, ReplicaCorrected):
         return Ridge()
 
     def _check_target(self, y: Any, n_rows: int) -> Array:
-        return check_numeric(y, n_rows)
+        targets = check_targets(y, n_rows)
+        if targets.ndim > 1:
+            self._target_names = list(getattr(y, "columns", range(targets.shape[1])))
+        return targets
 
     def _encode(self, base: Any, X: Array, y: Array, study: Study) -> Sample:
         return Sample(X, y, study, Gaussian(base.fit_intercept))
 
-    def _keep_outcome(self, result: Result, y: Array, chosen: Predictor, at_centre: float) -> None:
+    def _keep_outcome(self, result: Result, y: Array, chosen: Predictor, at_centre: Any) -> None:
         super()._keep_outcome(result, y, chosen, at_centre)
         sample = result.analysis.working.sample
         residual = (
@@ -93,7 +100,7 @@ class ReplicaCorrectedLinearRegression(RegressorMixin, ReplicaCorrected):
 
         Returns
         -------
-        ndarray of shape (n_samples,)
+        ndarray of shape (n_samples,) or (n_samples, n_targets)
         """
         return self._linear_predictor(check_new_features(self, X), offset)
 

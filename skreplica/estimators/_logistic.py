@@ -1,30 +1,40 @@
 """Corrected logistic regression."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import expit
+from scipy.special import expit, logsumexp, softmax
 from sklearn.linear_model import LogisticRegression
-from sklearn.utils import Tags
 from sklearn.utils.class_weight import compute_class_weight
 
 from skreplica._arrays import Array
+from skreplica._memory import require_memory
 from skreplica.bases._classes import Classifier
 from skreplica.bases._objective import unfreeze
 from skreplica.correction._correct import Result
 from skreplica.correction._predictor import Predictor
 from skreplica.correction._sample import Sample
 from skreplica.estimators._corrected import ReplicaCorrected
+from skreplica.families._base import Family
 from skreplica.families._binary import Logistic
-from skreplica.inputs._features import check_new_features
+from skreplica.families._multinomial import Multinomial
+from skreplica.inference import _tables
+from skreplica.inference._prediction_error import posterior_variances
+from skreplica.inputs._features import check_new_features, listing
+from skreplica.inputs._rows import check_offset
 from skreplica.inputs._study import Study
-from skreplica.inputs._targets import check_labels, encode_classes
+from skreplica.inputs._targets import check_class_sizes, check_labels, encode_classes
+
+# The side of the Hessian, (classes - 1) min(n, p), at which a fit takes about 3 GB and a minute.
+_MOST_COEFFICIENTS = 10_000
 
 
 class ReplicaCorrectedLogisticRegression(Classifier, ReplicaCorrected):
-    """Binary logistic regression, corrected for overfitting.
+    """Logistic regression for two classes or more, corrected for overfitting.
 
     Parameters
     ----------
@@ -43,9 +53,10 @@ class ReplicaCorrectedLogisticRegression(Classifier, ReplicaCorrected):
 
     Attributes
     ----------
-    coef_, raw_coef_, debiased_coef_, mse_coef_ : ndarray of shape (1, n_features)
-        Log odds ratios for ``classes_[1]``.
-    classes_ : ndarray of shape (2,)
+    coef_, raw_coef_, debiased_coef_, mse_coef_ : ndarray of shape (1 or n_classes, n_features)
+        For two classes, log odds ratios for ``classes_[1]``. For more, the corrected ones sum to 0
+        over the classes, and `std_errors_` and `pvalues_` have this shape too.
+    classes_ : ndarray of shape (n_classes,)
     std_errors_, pvalues_, inflation_, signal_sd_, order_parameters_
         These and the rest are the same for every wrapper; see the manual's API page.
 
@@ -73,31 +84,37 @@ class ReplicaCorrectedLogisticRegression(Classifier, ReplicaCorrected):
             "For proportions, give each row twice, with y = 1 and y = 0, and pass its numbers of "
             "successes and of failures as sample_weight."
         )
-        labels = check_labels(y, n_rows, advice)
-        if len(np.unique(labels)) > 2:
-            raise ValueError(
-                "Only binary classification is supported. The type of the target is multiclass. "
-                "Wrap this estimator in sklearn.multiclass.OneVsRestClassifier or, if the classes "
-                "are ordered, use ReplicaCorrectedOrdinalRegression."
-            )
-        return labels
+        return check_labels(y, n_rows, advice)
 
     def _encode(self, base: Any, X: Array, y: Array, study: Study) -> Sample:
         classes, codes = encode_classes(y)
-        sample = Sample(X, codes.astype(float), study, Logistic(base.fit_intercept))
+        family: Family = Logistic(base.fit_intercept)
+        if len(classes) > 2:
+            if (size := (len(classes) - 1) * min(X.shape)) > _MOST_COEFFICIENTS:
+                raise ValueError(
+                    f"{len(classes)} classes with X of shape {X.shape} make a Hessian of side "
+                    f"{size:,}, and the limit is {_MOST_COEFFICIENTS:,}. Wrap this estimator in "
+                    "sklearn.multiclass.OneVsRestClassifier."
+                )
+            require_memory(
+                4.0 * size**2, f"A fit to {len(classes)} classes", "Use OneVsRestClassifier."
+            )
+            check_class_sizes(classes, np.bincount(codes, study.counts))
+            family = Multinomial(len(classes), base.fit_intercept)
+        sample = Sample(X, codes.astype(float), study, family)
         if base.class_weight is None:
             return sample
         by_class = compute_class_weight(
             base.class_weight, classes=classes, y=y, sample_weight=study.population
         )
         if not (by_class > 0).all():
-            raise ValueError(f"class_weight must be positive for both classes; got {by_class}.")
-        shift = float(np.log(by_class[1] / by_class[0]))
+            raise ValueError(f"class_weight must be positive for all classes; got {by_class}.")
+        shift = np.log(by_class) @ (family.contrasts if family.shape else [-1, 1])
         return sample._replace(
             study=replace(study, weights=study.sampling * by_class[codes]), class_shift=shift
         )
 
-    def _keep_outcome(self, result: Result, y: Array, chosen: Predictor, at_centre: float) -> None:
+    def _keep_outcome(self, result: Result, y: Array, chosen: Predictor, at_centre: Any) -> None:
         super()._keep_outcome(result, y, chosen, at_centre)
         self.classes_ = np.unique(y)
         if not np.array_equal(seen := unfreeze(self.estimator_).classes_, self.classes_):
@@ -111,36 +128,138 @@ class ReplicaCorrectedLogisticRegression(Classifier, ReplicaCorrected):
     def _from_predictor(self, limits: Array) -> Array:
         return expit(limits[:, 0])
 
+    def _scores(self, X: Array, offset: Any, coef: Array, intercept: Array) -> Array:
+        """Return the scores of several classes."""
+        scores = X @ coef.T + intercept
+        if offset is None:
+            return scores
+        offset = check_offset(X.shape[0], offset, is_table=True)
+        Multinomial(len(self.classes_)).with_offset(offset)  # Checks its shape.
+        return scores + offset
+
+    def _interval(
+        self, X: Array, confidence_level: float, offset: Any, exposure: Any = None
+    ) -> Array:
+        """With several classes, the limits are for each one's log odds against the rest."""
+        state, C = self._state, self._state["contrasts"]
+        if C is None:
+            return super()._interval(X, confidence_level, offset)
+        posterior, coef, levels = (
+            state["posterior"],
+            self.debiased_coef_,
+            state["uncertainty"]["levels"],
+        )
+        intercept = (C @ levels if len(levels) else 0) - coef @ state["centre"]
+        scores = self._scores(
+            X, offset, *((self.coef_, self.intercept_) if posterior else (coef, intercept))
+        )
+        others = np.where(np.eye(len(C), dtype=bool), -np.inf, scores[:, None])
+        mixing, odds = C - softmax(others, axis=2) @ C, scores - logsumexp(others, axis=2)
+        if posterior:
+            noise = (
+                posterior_variances(state, posterior, X, posterior["centre"])
+                + posterior["level_variance"]
+            )
+            errors = np.sqrt(
+                noise[:, None] * (mixing**2).sum(axis=2) + posterior["scale_variance"] * odds**2
+            )
+        else:
+            errors = _tables.mixed_predictors(state, X, mixing)[1]
+        return expit(_tables.limits(odds, errors, confidence_level, state["residual_df"]))
+
+    def summary(
+        self,
+        confidence_level: float = 0.95,
+        *,
+        adjust: str | None = None,
+        feature_names: Sequence[str] | None = None,
+        reference: Any = None,
+    ) -> pd.DataFrame:
+        """Return the debiased coefficients, with their tests and intervals, as a table.
+
+        Parameters
+        ----------
+        confidence_level, adjust, feature_names
+            As for every wrapper.
+        reference : class label, default=None
+            Compare each other class with this one. By default, several classes are each compared
+            with the mean of all, and the second of two with the first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As for every wrapper. With several classes its index has the levels class and feature.
+        """
+        names, labels, C = (
+            self._names(feature_names),
+            self.classes_.tolist(),
+            self._state["contrasts"],
+        )
+        if reference is not None and reference not in labels:
+            raise ValueError(
+                f"reference must be one of the classes {listing(labels)}; got {reference!r}."
+            )
+        has_row = bool(len(self._state["uncertainty"]["levels"]))
+        raw, state, classes = (
+            np.c_[np.full(len(self.coef_), self.raw_intercept_), self.raw_coef_][:, not has_row :],
+            self._state,
+            None,
+        )
+        if C is None:
+            raw = raw[0]
+            if reference is not None and reference == labels[1]:
+                noise = state["uncertainty"]
+                raw, state = (
+                    -raw,
+                    state
+                    | {"uncertainty": noise | {"coef": -noise["coef"], "levels": -noise["levels"]}},
+                )
+        else:
+            mix = np.eye(len(C))
+            if reference is not None:
+                index = labels.index(reference)
+                mix, labels = (
+                    np.delete(mix - mix[index], index, axis=0),
+                    labels[:index] + labels[index + 1 :],
+                )
+            raw, classes = mix @ raw, dict(zip(labels, mix @ C, strict=True))
+        return _tables.summary(state, names, raw, confidence_level, adjust, "odds_ratio", classes)
+
     def decision_function(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Array:
-        """Predict the linear score ``X @ coef_.T + intercept_``, positive for ``classes_[1]``.
+        """Predict the linear scores ``X @ coef_.T + intercept_``; for two classes, the second's.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
         offset : array-like of shape (n_samples,), default=None
-            Added to the linear predictor.
+            Added to the linear predictor. Several classes need a column each.
 
         Returns
         -------
-        ndarray of shape (n_samples,)
+        ndarray of shape (n_samples,) or (n_samples, n_classes)
         """
-        return self._linear_predictor(check_new_features(self, X), offset)
+        features = check_new_features(self, X)
+        if len(self.classes_) > 2:
+            return self._scores(features, offset, self.coef_, self.intercept_)
+        return self._linear_predictor(features, offset)
 
     def predict(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Array:
-        """Predict the more probable class.
+        """Predict the most probable class.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
         offset : array-like of shape (n_samples,), default=None
-            Added to the linear predictor.
+            Added to the linear predictor. Several classes need a column each.
 
         Returns
         -------
         ndarray of shape (n_samples,)
         """
-        is_second = self.decision_function(X, offset=offset) > 0
-        return self.classes_[is_second.astype(np.intp)]
+        scores = self.decision_function(X, offset=offset)
+        return self.classes_[
+            scores.argmax(axis=1) if scores.ndim > 1 else (scores > 0).astype(np.intp)
+        ]
 
     def predict_log_proba(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Array:
         """Predict the logarithm of `predict_proba`.
@@ -149,13 +268,18 @@ class ReplicaCorrectedLogisticRegression(Classifier, ReplicaCorrected):
         ----------
         X : array-like of shape (n_samples, n_features)
         offset : array-like of shape (n_samples,), default=None
-            Added to the linear predictor.
+            Added to the linear predictor. Several classes need a column each.
 
         Returns
         -------
-        ndarray of shape (n_samples, 2)
+        ndarray of shape (n_samples, n_classes)
         """
         features = check_new_features(self, X)
+        if len(self.classes_) > 2:
+            scores = self._scores(features, offset, self.coef_, self.intercept_)
+            return Multinomial(len(self.classes_)).log_probabilities(
+                scores, self._row_error_sd(features)
+            )
         eta = self._linear_predictor(features, offset)
         return Logistic().log_probabilities(eta, np.zeros(1), self._row_error_sd(features))
 
@@ -163,21 +287,16 @@ class ReplicaCorrectedLogisticRegression(Classifier, ReplicaCorrected):
         """Predict the probability of each class.
 
         With ``correction="mse"`` they are averaged over the error that the score still has, and
-        so are closer to 1/2 than the logistic function of `decision_function`.
+        so are more even than the logistic or softmax function of `decision_function`.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
         offset : array-like of shape (n_samples,), default=None
-            Added to the linear predictor.
+            Added to the linear predictor. Several classes need a column each.
 
         Returns
         -------
-        ndarray of shape (n_samples, 2)
+        ndarray of shape (n_samples, n_classes)
         """
         return np.exp(self.predict_log_proba(X, offset=offset))
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags

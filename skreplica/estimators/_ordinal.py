@@ -79,7 +79,7 @@ class ReplicaCorrectedOrdinalRegression(OrdinalPredictions, ReplicaCorrected):
             X, codes, study, Ordinal(check_choice("link", base.link, LINKS), len(present))
         )
 
-    def _keep_outcome(self, result: Result, y: Any, chosen: Predictor, at_centre: float) -> None:
+    def _keep_outcome(self, result: Result, y: Any, chosen: Predictor, at_centre: Any) -> None:
         base = unfreeze(self.estimator_)
         self.classes_, self._link = np.asarray(y.categories)[np.unique(y.codes)], base.link
         if not np.array_equal(base.classes_, self.classes_):

@@ -83,12 +83,12 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
     def _encode(self, base: Any, X: Array, y: Any, study: Study) -> Sample:
         """Return the sample for the rows that count, with its family."""
 
-    def _keep_outcome(self, result: Result, y: Any, chosen: Predictor, at_centre: float) -> None:
+    def _keep_outcome(self, result: Result, y: Any, chosen: Predictor, at_centre: Any) -> None:
         """Set the family's own attributes; `at_centre` is the mean row's ``x.coef_``."""
         raw = unfreeze(self.estimator_).intercept_
         self.raw_intercept_ = raw * log_odds_factor(unfreeze(self.estimator_))
-        value = float(chosen.nuisance[0] - at_centre)
-        self.intercept_: Any = np.full(np.shape(raw), value) if np.ndim(raw) else value
+        value = result.analysis.fit.problem.family.to_base(chosen.nuisance) - at_centre
+        self.intercept_: Any = value if np.ndim(raw) else float(value[0])
 
     def _as_target(self, coded: Array) -> Any:
         """Turn outcomes in the family's coding back into what `fit` takes."""
@@ -157,27 +157,35 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         study, used = check_study(
             y, rows, self.weight_type, check_flag("robust", self.robust), self._has_rates
         )
-        sample = self._sample(unfreeze(base), take_rows(X, used), y[used], study)
+        samples = self._samples(unfreeze(base), take_rows(X, used), y[used], study)
 
-        # Fit the base, and choose the working fit.
+        # Fit the base.
         if weights is not None:
             params = {**params, "sample_weight": check_weights(weights, X.shape[0])}
         base, target, design, falls_short = with_design(clone(base), y, rows)
         options = design | (params if routed is None else routed)
         names = getattr(self, "feature_names_in_", None)
         self.estimator_ = fit_base(base, X, target, options, routed is not None, names)
-        working = self._working_fit(sample, covariance)
+        return self._correct(samples, y[used], covariance, falls_short)
+
+    def _correct(
+        self, samples: list[Sample], y: Any, covariance: Any, falls_short: bool, columns: Any = None
+    ) -> Result:
+        # Choose the working fit, correct it, keep the result, and warn.
+        working = self._working_fit(samples[0], covariance, columns)
         if falls_short:
             adopt_optimum(self.estimator_, working)
-
-        # Correct it, keep the result, and warn.
         result = correct(working, covariance, self.prior)
         findings = self._examine(result)
-        self._keep(result, y[used], covariance, findings)
+        self._keep(result, y, covariance, findings)
         for finding in findings:
             if finding.message:
                 warn(finding.message, finding.category)
         return result
+
+    def _samples(self, base: Any, X: Array, y: Any, study: Study) -> list[Sample]:
+        """Return a sample for each target."""
+        return [self._sample(base, X, y, study)]
 
     def _sample(self, base: Any, X: Array, y: Any, study: Study) -> Sample:
         sample = self._encode(base, X, y, study)
@@ -188,17 +196,24 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
             )
         return sample._replace(family=sample.family.with_offset(study.offset))
 
-    def _working_fit(self, sample: Sample, covariance: Any) -> WorkingFit:
+    def _working_fit(self, sample: Sample, covariance: Any, columns: Any = None) -> WorkingFit:
         fitted, study = unfreeze(self.estimator_), sample.study
         objective, start = (
             read_objective(fitted, sample.X, study.population),
             raw_coefficients(fitted),
         )
-        columns = prepare_columns(sample, objective)
-        actual = base = base_fit(sample, columns, objective, start.ravel())
+        if start.size != len(sample.family.contrasts) * sample.X.shape[1]:
+            raise ValueError(
+                "The frozen estimator was fitted on other targets or classes than y has."
+            )
+        if columns is None or columns.is_penalised != bool(
+            np.any(objective.l2) or np.any(objective.l1)
+        ):
+            columns = prepare_columns(sample, objective)
+        actual = base = base_fit(sample, columns, objective, start)
         if study.weight_type != "counts":
             objective = read_objective(fitted, sample.X, study.given).over(study.weight_scale)
-            actual = base_fit(sample, columns, objective, start.ravel())
+            actual = base_fit(sample, columns, objective, start)
         return choose_working_fit(sample, columns, actual, base, keep_base=covariance is not None)
 
     def _refit(self, X: Any, y: Any, rows: dict[str, Any]) -> WorkingFit:
@@ -223,7 +238,7 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         )
         findings += examine_design(result, self.weight_type == "auto")
         if isinstance(self.estimator_, FrozenEstimator):
-            findings += examine_frozen(result.analysis, raw_coefficients(self.estimator_).ravel())
+            findings += examine_frozen(result.analysis)
         return findings
 
     def _keep(self, result: Result, y: Any, covariance: Any, findings: list[Finding]) -> None:
@@ -232,13 +247,18 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         self._state = _state.collect(result, self.correction, self.prior, covariance, findings)
         debiased, self.std_errors_, self.pvalues_ = _tables.coefficients(self._state)
         self.debiased_coef_ = debiased.reshape(shape)
-        self.mse_coef_ = columns.in_user_units(result.predictors["mse"].coef).reshape(shape)
+        family = analysis.fit.problem.family
+        self.mse_coef_ = family.to_base(
+            columns.in_user_units(result.predictors["mse"].coef)
+        ).reshape(shape)
         self.coef_ = (self.mse_coef_ if self.correction == "mse" else self.debiased_coef_).copy()
-        at_centre = float(columns.centre @ self.coef_.ravel())
+        at_centre = self.coef_.reshape(-1, len(columns.centre)) @ columns.centre
         self._keep_outcome(result, y, result.predictors[self.correction], at_centre)
         self.prior_ = _state.describe_prior(result)
         self.weight_type_ = analysis.fit.study.weight_type
-        self.inflation_, self.signal_sd_ = analysis.truth.inflation, analysis.signal_sd
+        # With several classes, the signal is that of the log odds of a typical pair.
+        self.inflation_ = analysis.truth.inflation
+        self.signal_sd_ = analysis.signal_sd * (2**0.5 if family.shape else 1)
         variance = np.mean(columns.scale[columns.varying] ** 2) if len(columns.varying) else 1
         self.signal_strength_ = float(self.signal_sd_ / np.sqrt(variance))
         self.order_parameters_ = _state.order_parameters(result)

@@ -129,8 +129,6 @@ class Family(Likelihood):
     has_dispersion = False
     #: The outcome's own loss is this many times ours, which does not depend on its unit.
     loss_unit = 1.0
-    #: What one event adds to the outcome; 0 if the outcome is a continuous multiple of its mean.
-    jump = 1.0
     #: Whether the total curvature falls towards 0 as the fit improves, as it does for classes.
     flattens = False
     #: Whether the nuisance parameters can absorb a constant added to eta.
@@ -139,6 +137,8 @@ class Family(Likelihood):
     predicts_by_score = False
     #: That of one row's predictor, and so the leading axes of the coefficients.
     shape: tuple[int, ...] = ()
+    #: With several predictors, the matrix that takes them to the base's own.
+    contrasts: Array = np.ones((1, 1))
 
     def with_intercept(self, fit_intercept: bool) -> Self:
         """Return a copy whose intercept is free or fixed."""
@@ -148,6 +148,8 @@ class Family(Likelihood):
 
     def with_offset(self, offset: Array | None) -> Self:
         """Return a copy for rows that have this offset."""
+        if offset is not None and offset.ndim > 1:
+            raise ValueError(f"offset has shape {offset.shape}, but must have one number a row.")
         other = copy.copy(self)
         other.offset = 0.0 if offset is None else offset
         return other
@@ -188,8 +190,12 @@ class Family(Likelihood):
         """Return the nuisance parameters if the true predictor is ``Normal(mean, sd^2)``."""
         raise NotImplementedError
 
-    def with_noise(self, variance: float) -> Self:
-        """Return the family that draws outcomes with this noise, if it has a noise level."""
+    def noise_level(self, y: Any, weights: Array, mean: Array, sd: float, noise: float) -> float:
+        """Return the outcome's own, given a true predictor ``Normal(mean, sd^2)`` and z's noise."""
+        return noise
+
+    def with_noise(self, level: float) -> Self:
+        """Return the family that draws outcomes with this noise level, if it has one."""
         return self
 
     def profile(self, y: Any, weights: Array, eta: Array, start: Array) -> tuple[Array, Terms]:
@@ -224,20 +230,24 @@ class Family(Likelihood):
         """
         return X[:0], np.zeros((0, 0))
 
-    @abstractmethod
     def row_influence(
         self, y: Any, weights: Array, terms: Terms, nuisance: Array, X: Array
     ) -> tuple[Array, Array]:
         """Return each row's share of the profile gradient, and its curvature-weighted direction.
 
         Both are net of what the nuisance parameters absorb. With none, they are X times the
-        score, and X times the curvature.
+        score, and X times the curvature. Only families with one predictor have this.
         """
+        raise NotImplementedError
 
     @property
     def theory_unit(self) -> float:
         """The factor that takes our loss to that of the family in `skreplica.theory`."""
-        return self.loss_unit / (self.jump or self.loss_unit)
+        return 1.0
+
+    def to_base(self, values: Array) -> Array:
+        """Turn several predictors' coefficients or levels into the base's own."""
+        return self.contrasts @ values if self.shape else values
 
     def shifted(self, nuisance: Array, change: Any) -> Array:
         """Return the nuisance parameters that add `change` to every predictor."""

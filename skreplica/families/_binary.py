@@ -6,12 +6,12 @@ import numpy as np
 from scipy.special import log_ndtr, logit, ndtri
 
 from skreplica._arrays import Array
-from skreplica.families._base import Rows, Spread, Terms
+from skreplica.families._base import Population, Rows, Spread, Terms
 from skreplica.families._intercept import InterceptFamily
 from skreplica.families._quadrature import marginal_loss
 
 
-class _Binary(InterceptFamily):
+class _Binary(InterceptFamily, Population):
     flattens = True
 
     def log_probabilities(self, eta: Array, nuisance: Array, sd: Spread) -> Array:

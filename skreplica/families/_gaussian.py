@@ -6,12 +6,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from skreplica._arrays import Array
-from skreplica.families._base import Rows, Spread, Terms
+from skreplica.families._base import Population, Rows, Spread, Terms
 from skreplica.families._intercept import InterceptFamily
 from skreplica.families._quadrature import normal_grid
 
 
-class Gaussian(InterceptFamily):
+class Gaussian(InterceptFamily, Population):
     """A normal outcome. `noise_sd` shapes the outcomes drawn; the loss does not use it."""
 
     resolution = np.inf
@@ -21,8 +21,8 @@ class Gaussian(InterceptFamily):
         super().__init__(fit_intercept)
         self.noise_sd = self.unit = noise_sd
 
-    def with_noise(self, variance: float) -> Self:
-        return type(self)(self.fit_intercept, variance**0.5).with_offset(np.asarray(self.offset))
+    def with_noise(self, level: float) -> Self:
+        return type(self)(self.fit_intercept, level**0.5).with_offset(np.asarray(self.offset))
 
     def terms(self, rows: Rows, eta: Array) -> Terms:
         residual = rows[0] - rows[1] - eta

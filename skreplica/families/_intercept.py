@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from skreplica._arrays import Array
-from skreplica.families._base import Family, Population, Rows, Terms
+from skreplica.families._base import Family, Rows, Terms
 
 
-class InterceptFamily(Family, Population):
+class InterceptFamily(Family):
     """A family with rows ``(y, intercept)``. Without `fit_intercept` the intercept stays put."""
 
     def __init__(self, fit_intercept: bool = True) -> None:

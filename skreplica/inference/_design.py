@@ -40,7 +40,8 @@ def outcome_values(y: Array) -> Array:
 def design_sums(sample: Sample) -> dict[str, Array]:
     """Return sums that tell a design from others, whatever the order and the labels of its rows."""
     study, values = sample.study, outcome_values(sample.y)
-    parts = {"offset or exposure": study.offset, "entry": study.entry}
+    offset = None if study.offset is None else np.atleast_2d(sample.family.offset).sum(axis=0)
+    parts = {"offset or exposure": offset, "entry": study.entry}
     for name, groups in {"clusters": study.clusters, "strata": study.strata}.items():
         if groups is not None:
             parts[name] = np.bincount(groups, study.counts * (1 + np.sin(values)))[groups] ** 0.5

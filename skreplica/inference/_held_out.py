@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import log_softmax
 from sklearn.metrics import roc_auc_score
 
 from skreplica._arrays import Array
@@ -11,6 +12,7 @@ from skreplica.correction._sample import Sample
 from skreplica.families._binary import Logistic
 from skreplica.families._concordance import concordance
 from skreplica.families._cox import Cox
+from skreplica.families._multinomial import Multinomial
 from skreplica.families._ordinal import Ordinal
 
 
@@ -24,11 +26,14 @@ def leave_one_out(result: Result, kind: str) -> pd.DataFrame:
         "raw": raw,
         "corrected": result.predictors[kind],
     }.items():
-        for eta in (fit.problem.X @ coef, held_out()):
+        for eta in (fit.problem.predictor(coef), held_out()):
             deviance = study.population_mean(
                 sample.family.deviance(fit.problem.y, study.population, eta, nuisance, sd)
             )
-            for metric, value in {"deviance": deviance, **_discrimination(sample, eta)}.items():
+            for metric, value in {
+                "deviance": deviance,
+                **_discrimination(sample, eta, nuisance),
+            }.items():
                 rows.setdefault((model, metric), []).append(value)
     index = pd.MultiIndex.from_tuples(list(rows), names=["model", "metric"])
     table = pd.DataFrame(list(rows.values()), index=index, columns=["training", "leave_one_out"])
@@ -37,11 +42,21 @@ def leave_one_out(result: Result, kind: str) -> pd.DataFrame:
     return table
 
 
-def _discrimination(sample: Sample, eta: Array) -> dict[str, float]:
+def _discrimination(sample: Sample, eta: Array, nuisance: Array) -> dict[str, float]:
     """Return the family's measure of how well `eta` ranks the outcomes, if it has one."""
     y, counts, eta = sample.y, sample.study.population, eta + sample.family.offset
     if isinstance(sample.family, Logistic):
         return {"auc": roc_auc_score(y, eta, sample_weight=counts)}
+    if isinstance(sample.family, Multinomial):  # The mean over classes, each against the rest.
+        logs = log_softmax(sample.family.contrasts @ (eta + nuisance[:, None]), axis=0)
+        return {
+            "auc": np.mean(
+                [
+                    roc_auc_score(y == code, line, sample_weight=counts)
+                    for code, line in enumerate(logs)
+                ]
+            )
+        }
     if isinstance(sample.family, Cox):
         return {"concordance": concordance(y, eta, counts, sample.study.strata, sample.study.entry)}
     if not isinstance(sample.family, Ordinal):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from skreplica._arrays import Array
+from skreplica._linalg import inverse_root, symmetric_power
 from skreplica.correction._cavity import find_cavity
 from skreplica.correction._uncertainty import column_roots, scale_widening
 from skreplica.correction._working_fit import WorkingFit
@@ -19,7 +20,8 @@ def wald_test(state: State, positions: Array) -> HypothesisTest:
     """Test the columns at these `positions`, which all have a standard error."""
     uncertainty, n = state["uncertainty"], state["n"]
     tested, is_wide = np.searchsorted(state["independent"], positions), uncertainty["weights"].size
-    coef, root = uncertainty["coef"][tested], column_roots(uncertainty, tested)
+    coef, root = uncertainty["coef"][..., tested].ravel(), column_roots(uncertainty, tested)
+    root, count = root.reshape(len(coef), -1), len(coef)
     if len(tested) > 1 and (other := state["group_test"]) is not None:
         coef, root = other[0][tested], other[1].T[tested]
     lengths = np.linalg.norm(root, axis=1)
@@ -27,27 +29,54 @@ def wald_test(state: State, positions: Array) -> HypothesisTest:
         raise ValueError(_NO_NOISE)
     solution, _, rank, _ = np.linalg.lstsq(root / lengths[:, None], coef / lengths, rcond=None)
     df = state["column_df"][positions].min()
-    if state["is_robust"] and (rank < len(tested) or len(tested) > df):
+    if state["is_robust"] and (rank < count or count > df):
         raise ValueError(
             f"{len(tested)} columns are too many to test together: their sandwich covariance rests "
             f"on about {df + 1:.0f} clusters or rows. Test fewer columns."
         )
-    if rank < len(tested) or (is_wide and len(tested) > n / 4):
+    if rank < count or (is_wide and len(tested) > n / 4):
         raise ValueError(
             f"{len(tested)} columns are too many to test together when p is above 0.8 n; the "
             f"limit is n / 4 = {n / 4:g} independent columns."
         )
     statistic = solution @ solution
     if state["is_robust"]:  # Hotelling's factor, as the covariance is a sample's.
-        statistic, df = statistic * (1 - (len(tested) - 1) / df), df - len(tested) + 1
+        statistic, df = statistic * (1 - (count - 1) / df), df - count + 1
     elif is_wide:
         statistic *= (n - len(tested)) / (n - 1)
     # The error of the inflation scales the whole group, so it enters once, not once for each
     # column. For one column this is the square of the table's z.
-    statistic /= scale_widening(uncertainty, statistic / len(tested))
+    statistic /= scale_widening(uncertainty, statistic / count)
     if len(tested) == 1:
         statistic *= state["caution"][positions[0]] ** 2
-    return chi_square_test(statistic, len(tested), df)
+    return chi_square_test(statistic, count, df)
+
+
+def joint_test(states: list[State], positions: Array, scatter: Array) -> HypothesisTest:
+    """Test columns in several least squares fits at once, whose residuals have this `scatter`.
+
+    It is the trace test of Lawley and Hotelling, and exact for one column.
+    """
+    if states[0]["is_robust"]:
+        raise ValueError(
+            "Under the sandwich, test each target on its own: estimators_[i].wald_test."
+        )
+    single, whitened = wald_test(states[0], positions), []
+    for state in states:
+        tested = np.searchsorted(state["independent"], positions)
+        root = column_roots(state["uncertainty"], tested)
+        whitened.append(inverse_root(root @ root.T) @ state["uncertainty"]["coef"][tested])
+    spread = np.sqrt(scatter.diagonal())
+    correlation, df = (
+        scatter / np.outer(spread, spread),
+        min(states[0]["residual_df"], states[0]["n"]),
+    )
+    if (count := np.linalg.matrix_rank(correlation, 1e-10)) >= df:
+        raise ValueError(f"{count} targets are too many to test together on so few rows.")
+    statistic = np.vdot(symmetric_power(correlation, -1), np.inner(whitened, whitened))
+    return chi_square_test(
+        statistic * (1 - (count - 1) / df), int(count) * single.df, df - count + 1
+    )
 
 
 def lr_test(state: State, working: WorkingFit, positions: Array) -> HypothesisTest:
@@ -57,10 +86,10 @@ def lr_test(state: State, working: WorkingFit, positions: Array) -> HypothesisTe
         cause = "has a penalty" if is_penalised else "has no finite optimum on these data"
         raise ValueError(f"lr_test needs an unpenalised fit, and the base {cause}. Use wald_test.")
     cavity, full = find_cavity(fit), fit.problem
-    if cavity.F == 0:
+    if not np.any(cavity.F):
         raise ValueError(_NO_NOISE)
     rest = ~np.isin(working.columns.in_fit, positions)
     reduced = replace(full, X=full.X[:, rest], l2=full.l2[rest], l1=full.l1[rest])
-    rise = minimise(reduced, fit.point.coef[rest]).point.objective - fit.point.objective
-    statistic = 2 * max(rise, 0) * cavity.g / cavity.F
-    return chi_square_test(statistic, len(positions), state["residual_df"])
+    rise = minimise(reduced, fit.point.coef[..., rest]).point.objective - fit.point.objective
+    statistic = 2 * max(rise, 0) / cavity.dispersion
+    return chi_square_test(statistic, fit.point.coef[..., ~rest].size, state["residual_df"])

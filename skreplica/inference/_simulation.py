@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 from skreplica._arrays import Array
 from skreplica.correction._correct import Result
+from skreplica.correction._signal import centre
 from skreplica.families._base import Family
 from skreplica.inputs._rows import repeated_rows
 from skreplica.inputs._study import Study
@@ -28,12 +29,16 @@ def simulate(result: Result, rng: np.random.Generator) -> World:
     analysis, sample = result.analysis, result.analysis.working.sample
     index = repeated_rows(sample.study.counts, "simulation_check", "Or use weight_type='sampling'.")
     study, (coef, eta) = _repeated(sample.study, index), _plausible_truth(result)
-    family = sample.family.with_noise(analysis.signal.noise).with_offset(study.offset)
-    y, eta, nuisance = family.prepare(sample.y[index], study), eta[index], analysis.truth.nuisance
+    family = sample.family.with_noise(analysis.noise_level).with_offset(study.offset)
+    y, eta, nuisance = (
+        family.prepare(sample.y[index], study),
+        eta[..., index],
+        analysis.truth.nuisance,
+    )
 
     def draw(correlation: float, rng: np.random.Generator) -> Array:
         """Rows of a cluster share a part of their noise, and each alone follows the model."""
-        noise = rng.standard_normal(len(eta))
+        noise = rng.standard_normal(len(study.counts))
         if study.clusters is not None:
             shared = rng.standard_normal(study.clusters.max() + 1)[study.clusters]
             noise = np.sqrt(1 - correlation) * noise + np.sqrt(correlation) * shared
@@ -57,7 +62,9 @@ def simulate(result: Result, rng: np.random.Generator) -> World:
             for share in grid
         ]
         best = result.predictors["mse"]
-        seen = _likeness(*truth, sample.y[index], (analysis.columns.design.X @ best.coef)[index])
+        seen = _likeness(
+            *truth, sample.y[index], analysis.columns.design.predict(best.coef)[..., index]
+        )
         correlation = np.interp(seen, np.maximum.accumulate(alike), grid)
 
     def outcomes() -> Iterator[Array]:
@@ -66,7 +73,7 @@ def simulate(result: Result, rng: np.random.Generator) -> World:
 
     rows = {name: getattr(study, name) for name in ("clusters", "offset", "strata", "entry")}
     rows["sample_weight"] = study.sampling if study.weight_type == "sampling" else None
-    return World(coef, sample.X[index], rows, outcomes())
+    return World(family.to_base(coef), sample.X[index], rows, outcomes())
 
 
 def _repeated(study: Study, index: Array | slice) -> Study:
@@ -83,18 +90,19 @@ def _likeness(family: Family, study: Study, nuisance: Array, y: Array, eta: Arra
         score = family.profile(outcome, study.population, eta, nuisance)[1].score
     except ValueError:  # No events at all.
         return 0.0
-    return float(np.sum(study.unit_sums(score).sum(axis=1) ** 2) / max(score @ score, 1e-300) - 1)
+    sums = study.unit_sums(study.counts) @ score.T
+    return float(np.sum(sums**2) / max(np.sum(score**2), 1e-300) - 1)
 
 
 def _plausible_truth(result: Result) -> tuple[Array, Array]:
     """Return the true coefficients, and their predictor as it goes with the true nuisance."""
     analysis, best = result.analysis, result.predictors["mse"]
     columns, study = analysis.columns, analysis.fit.study
-    eta = columns.design.X @ best.coef
-    size = np.sqrt(study.mean(study.centre(eta) ** 2))
+    eta = columns.design.predict(best.coef)
+    size = np.sqrt(np.mean(study.mean(study.centre(eta) ** 2)))
     factor = analysis.signal_sd / size if size > 0 else 0.0
     coef = factor * columns.widen(columns.merged(best.coef))
     if not columns.design.centred and analysis.constant is None:
-        return columns.in_user_units(coef), columns.design.X @ coef
+        return columns.in_user_units(coef), columns.design.predict(coef)
     truth = best._replace(coef=coef, nuisance=analysis.truth.nuisance).levelled(analysis)
-    return columns.in_user_units(truth.coef), factor * (eta - study.population_mean(eta))
+    return columns.in_user_units(truth.coef), factor * centre(eta, study.population)

@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 import numpy as np
 from scipy import sparse
 
-from skreplica._arrays import Array
+from skreplica._arrays import Array, mean_eigenvalue
 from skreplica._matrix import dense, restored
 from skreplica._memory import require_memory
 from skreplica.correction._correct import Result
@@ -57,6 +57,7 @@ class State(TypedDict):
     prior_words: str
     posterior: Posterior | None  #: If a learnt prior predicts.
     mse_levels: Array  #: The levels of the MSE-optimal predictor.
+    contrasts: Array | None  #: With several classes, takes the predictors to those of the classes.
     error_sd: float  #: Predictions are averaged over an error of this size in the predictor.
     new_leverage: float  #: The leverage that a typical new row has in the MSE-optimal ridge.
     population: dict[str, Any]  #: The family and true nuisance parameters, as `solve` takes them.
@@ -114,6 +115,7 @@ def collect(
         prior_words=describe_prior(result)["description"],
         posterior=result.shrunk.posterior if kind == "mse" else None,
         mse_levels=problem.family.levels(result.predictors["mse"].nuisance),
+        contrasts=problem.family.contrasts if problem.family.shape else None,
         error_sd=result.predictors[kind].error_sd,
         new_leverage=analysis.effects.new_leverage,
         population=problem.family.as_population(
@@ -148,18 +150,22 @@ def describe_prior(result: Result) -> dict[str, Any]:
 def order_parameters(result: Result) -> OrderParameters:
     """Collect the solution of the equations, in the units of `skreplica.theory`."""
     analysis = result.analysis
-    cavity, signal, inflation = analysis.cavity, analysis.signal, analysis.truth.inflation
+    (tau, g, F), signal, inflation = (
+        map(mean_eigenvalue, analysis.cavity[:3]),
+        analysis.signal,
+        analysis.truth.inflation,
+    )
     n, unit = analysis.fit.study.n, analysis.fit.problem.family.theory_unit
     w = signal.overlap / np.sqrt(signal.signal) if signal.overlap > 0 else 0.0
     values = {
         "zeta": analysis.columns.independent.p / n,
-        "tau": cavity.tau / unit,
+        "tau": tau / unit,
         "w": w,
         "v": np.sqrt(max(signal.cavity_variance - w**2, 0)),
         "inflation": inflation,
-        "curvature": cavity.g * unit / n,
-        "score_variance": cavity.F * unit**2 / n,
-        "score_overlap": inflation * cavity.g * unit / n,
+        "curvature": g * unit / n,
+        "score_variance": F * unit**2 / n,
+        "score_overlap": inflation * g * unit / n,
         "df": analysis.fit.df,
         "signal_variance": signal.signal,
         "noise_variance": signal.noise,
@@ -179,7 +185,13 @@ def migrated(state: Any) -> State:
         p = len(state["scale"])
         state = {**state, "format": 2, "caution": np.ones(p), "weight_type": "counts"}
         state |= {"new_leverage": state.pop("reach"), "column_df": np.full(p, state["residual_df"])}
-        state |= {"is_robust": False, "design": [], "design_sums": {}, "posterior": None}
+        state |= {
+            "is_robust": False,
+            "design": [],
+            "design_sums": {},
+            "posterior": None,
+            "contrasts": None,
+        }
         state |= {"prior": "gaussian", "prior_words": _GAUSSIAN, "mse_levels": np.zeros(0)}
         old = state["uncertainty"] = dict(state["uncertainty"])
         old["level_root"] = np.diag(np.sqrt(old.pop("level_variances")))

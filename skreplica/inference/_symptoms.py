@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skreplica._arrays import Array
+from skreplica._arrays import Array, along
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._correct import Result
 from skreplica.correction._signal import centre
@@ -36,14 +36,17 @@ def examine(result: Result, names: Array, correction: str, is_default: bool) -> 
     size = signal.signal + analysis.fit.point.nuisance[0] ** 2
     if columns.independent.is_tall and signal.noise <= 1e-20 * size:
         yield Finding("the outcome is fitted exactly: no noise to test against")
-    if columns.independent.p >= SLIGHT_RATIO * columns.design.n:
+    if (
+        columns.independent.p * np.prod(analysis.fit.problem.family.shape)
+        >= SLIGHT_RATIO * columns.design.n
+    ):
         yield from _duplicates(analysis)
         yield from _signal(result)
         yield from _wide(result)
         yield from _hazards(analysis)
 
 
-def examine_frozen(analysis: Analysis, raw_coef: Array) -> Iterator[Finding]:
+def examine_frozen(analysis: Analysis) -> Iterator[Finding]:
     """Yield a finding if a frozen base's coefficients do not belong to these data."""
     own = analysis.working.actual
     if not analysis.working.has_optimum or len(analysis.columns.in_fit) < len(
@@ -52,12 +55,14 @@ def examine_frozen(analysis: Analysis, raw_coef: Array) -> Iterator[Finding]:
         return
     problem, best = own.problem, own.point
     with np.errstate(all="ignore"):
-        frozen = problem.at(
-            (raw_coef * analysis.columns.scale)[analysis.columns.in_fit], best.nuisance
+        frozen = problem.at(np.asarray(own.first_guess), best.nuisance)
+    if problem.family.shape and own.is_sparse:  # Contrasts do not show the L1 penalty.
+        frozen = frozen._replace(
+            objective=problem.weights @ (frozen.terms.loss - best.terms.loss) + best.objective
         )
     cavity = analysis.cavity
     # Coefficients from other rows lose about df * F / g here; a loose tolerance far less.
-    limit = 0.1 * analysis.fit.df * cavity.F / cavity.g
+    limit = 0.1 * analysis.fit.df * np.prod(problem.family.shape) * cavity.dispersion
     if not frozen.objective - best.objective <= limit + 1e-9 * abs(best.objective):
         yield Finding(
             "raw_coef is not the optimum for these data",
@@ -132,19 +137,23 @@ def _few_rows(result: Result) -> Iterator[Finding]:
         "rests on too few rows: interval unreliable", columns=analysis.columns.in_fit[is_few]
     )
     # Undoing the ridge at the mean curvature misses by about this much.
-    errors = np.full(analysis.columns.design.p, np.inf)
-    errors[analysis.columns.dependence.kept] = standard_errors(result.uncertainty)
-    step = result.predictors["debias"].coef - analysis.fit.point.coef / analysis.truth.inflation
-    miss = np.abs(step * (1 - 1 / np.maximum(local.over_mean, 1)))
+    if not shapes.concentrated.any():
+        return
+    errors = analysis.columns.widen(standard_errors(result.uncertainty))
+    step = result.predictors["debias"].coef - analysis.truth.deflate(analysis.fit.point.coef)
+    miss, errors = (
+        np.sqrt(along(step, step)) * (1 - 1 / np.maximum(local.over_mean, 1)),
+        np.sqrt(along(errors, errors)),
+    )
     yield Finding(
         "strong effect on few events: size may be overstated",
-        columns=analysis.columns.in_fit[(miss > errors / 2) & ~is_few],
+        columns=analysis.columns.in_fit[(miss > errors / 2) & (errors > 0) & ~is_few],
     )
 
 
 def _weights(analysis: Analysis) -> Iterator[Finding]:
     if (
-        analysis.working.sample.class_shift
+        np.any(analysis.working.sample.class_shift)
         and not analysis.columns.design.centred
         and analysis.constant is None
     ):
@@ -179,20 +188,28 @@ def _signal(result: Result) -> Iterator[Finding]:
     if analysis.fit.problem.family.is_least_squares:
         return
     counts, n = analysis.columns.design.counts, analysis.columns.design.n
-    predictor = centre(analysis.columns.design.X @ analysis.effects.coef, counts)
-    kurtosis = n * (counts @ predictor**4) / max((counts @ predictor**2) ** 2, 1e-300)
+    predictor = np.atleast_2d(
+        centre(analysis.columns.design.predict(analysis.effects.coef), counts)
+    )
+    squares, k = along(predictor, predictor), len(predictor)
+    # The kurtosis, scaled to be 3 for any normal law, and the sizes for a pair of classes.
+    scatter = (counts * predictor) @ predictor.T / n
+    kurtosis = (
+        3 * (counts @ squares**2 / n) / max(np.trace(scatter) ** 2 + 2 * np.sum(scatter**2), 1e-300)
+    )
+    signal_sd, ratio = (
+        analysis.signal_sd * np.sqrt(min(k, 2)),
+        analysis.columns.design.p / n * (k + 1) / 2,
+    )
     # Weaker or more normal predictors keep their slope within 5%; docs/limits.md has the rates.
-    if analysis.signal_sd > 2.5 and kurtosis > 3 + max(3, 6 * np.sqrt(24 / n)):
+    if signal_sd > 2.5 and kurtosis > 3 + max(3, 6 * np.sqrt(24 / n)):
         yield Finding(
             "heavy-tailed predictor: effects may be understated",
             f"The linear predictor is strong and heavy-tailed (kurtosis {kurtosis:.0f}; the theory "
             "assumes 3), so the debiased coefficients may be too small. Transform skewed columns, "
             "for example with log1p, or see skreplica.diagnostics.simulation_check.",
         )
-    elif (
-        analysis.signal_sd**2 * min(analysis.columns.design.p / n, 0.2) > 7
-        or result.shrunk.base_share == 1
-    ):
+    elif signal_sd**2 * min(ratio, 0.2) > 7 or result.shrunk.base_share == 1:
         yield Finding(
             "nearly separable outcome: the size of effects is uncertain",
             "The outcome is almost perfectly predictable, so the data say little about the overall "

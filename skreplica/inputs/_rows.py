@@ -13,8 +13,8 @@ from skreplica.inputs._study import Study
 from skreplica.inputs._targets import refuse_durations
 
 
-def check_numbers(values: Any, n_rows: int, name: str) -> Array:
-    """Return a finite float for each row. One number stands for all."""
+def check_numbers(values: Any, n_rows: int, name: str, is_table: bool = False) -> Array:
+    """Return a finite float for each row, or several if `is_table`. One number stands for all."""
     if np.isscalar(values):
         values = np.full(n_rows, values)
     refuse_durations(values, name)
@@ -24,6 +24,8 @@ def check_numbers(values: Any, n_rows: int, name: str) -> Array:
         numbers = check_array(values, ensure_2d=False, dtype=np.float64, input_name=name)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold a finite number for each row: {error}.") from error
+    if is_table and numbers.ndim == 2 and len(numbers) == n_rows and numbers.shape[1] > 1:
+        return numbers
     if numbers.shape != (n_rows,) and (name == "sample_weight" or numbers.shape != (n_rows, 1)):
         raise ValueError(f"{name} has shape {numbers.shape}, but X has {n_rows} rows.")
     return numbers.ravel()
@@ -41,11 +43,15 @@ def check_weights(values: Any, n_rows: int, name: str = "sample_weight") -> Arra
     return weights
 
 
-def check_offset(n_rows: int, offset: Any = None, exposure: Any = None) -> Array:
+def check_offset(
+    n_rows: int, offset: Any = None, exposure: Any = None, is_table: bool = False
+) -> Array:
     """Return what is added to each row's predictor; minus infinity for no exposure."""
-    total = np.zeros(n_rows) if offset is None else check_numbers(offset, n_rows, "offset")
+    total = (
+        np.zeros(n_rows) if offset is None else check_numbers(offset, n_rows, "offset", is_table)
+    )
     with np.errstate(divide="ignore"):
-        return total + np.log(check_weights(exposure, n_rows, "exposure"))
+        return (total.T + np.log(check_weights(exposure, n_rows, "exposure"))).T
 
 
 def check_entry(entry: Any, y: Array) -> Array:
@@ -144,8 +150,10 @@ def check_study(
         "weight_type", weight_type, ["auto", "counts", "sampling"] + ["exposure"] * has_rates
     )
     weight_type = read_weight_type(weight_type, weights, y if has_rates else None)
-    offset = check_offset(n_rows, given.get("offset"), given.get("exposure"))
-    is_used = (weights > 0) & np.isfinite(offset)
+    offset = check_offset(
+        n_rows, given.get("offset"), given.get("exposure"), "exposure" not in given
+    )
+    is_used = (weights > 0) & np.isfinite(offset).reshape(n_rows, -1).all(axis=1)
     if "exposure" in given and (impossible := ~is_used & (weights > 0) & (y > 0)).any():
         raise ValueError(
             f"exposure is 0 in {impossible.sum()} rows whose y is not, the first at position "

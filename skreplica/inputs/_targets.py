@@ -77,6 +77,33 @@ def check_numeric(y: Any, n_rows: int) -> Array:
     return values
 
 
+def check_targets(y: Any, n_rows: int) -> Array:
+    """Return one finite float for each row, or a column of them for each of several targets."""
+    shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
+    if len(shape) != 2 or shape[1] < 2:
+        return check_numeric(y, n_rows)
+    if hasattr(y, "iloc"):
+        return np.column_stack(
+            [check_numeric(y.iloc[:, index], n_rows) for index in range(shape[1])]
+        )
+    return np.column_stack([check_numeric(column, n_rows) for column in np.asanyarray(y).T])
+
+
+def check_class_sizes(classes: Array, sizes: Array) -> None:
+    """Warn of several classes that look like slips: near copies of another, or all but empty."""
+    spellings = pd.Series([str(label).strip().casefold() for label in classes])
+    if (is_copy := spellings.duplicated(keep=False).to_numpy()).any():
+        warn(
+            f"The labels {listing(classes[is_copy])} differ only by case or by surrounding space, "
+            "and were taken for different classes. If they are one, clean them first."
+        )
+    if (is_small := sizes < 5).any():
+        warn(
+            f"Class {listing(classes[is_small])} has fewer than 5 rows, so its coefficients say "
+            "little and their intervals are unreliable. Merge it with another class."
+        )
+
+
 def check_labels(y: Any, n_rows: int, advice: str) -> Array:
     """Return class labels, as scikit-learn accepts them; `advice` is for a y of fractions."""
     labels = _column(y, n_rows)

@@ -76,9 +76,11 @@ class CoefficientDisplay:
         if feature_names is None and isinstance(estimator, Pipeline) and len(estimator) > 1:
             with suppress(AttributeError):  # Some transformers give no names.
                 feature_names = estimator[:-1].get_feature_names_out()
-        table = wrapper.summary(confidence_level, feature_names=feature_names).tail(
-            wrapper.n_features_in_
-        )
+        table = wrapper.summary(confidence_level, feature_names=feature_names)
+        count = wrapper.std_errors_.size // wrapper.n_features_in_  # Of classes or targets.
+        table = table.iloc[
+            np.arange(len(table)).reshape(count, -1)[:, -wrapper.n_features_in_ :].ravel()
+        ]
         return cls(table, confidence_level=confidence_level).plot(ax, max_features=max_features)
 
     def plot(self, ax: Any = None, *, max_features: int | None = 30) -> Self:
@@ -126,7 +128,10 @@ class CoefficientDisplay:
                 fillstyle="none",
                 label="raw, off the scale",
             )
-        ax.set_yticks([] if dense else rows, [] if dense else list(shown.index))
+        labels = [
+            ": ".join(map(str, key)) if isinstance(key, tuple) else key for key in shown.index
+        ]
+        ax.set_yticks([] if dense else rows, [] if dense else labels)
         ax.set(xlabel="Coefficient", ylim=(len(shown) + 0.5 + dense * 3, -1.5 - dense * 3))
         if dense:
             ax.set_ylabel(f"{len(shown)} features, sorted")

@@ -63,7 +63,8 @@ class InflationDisplay:
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
         """Draw the curves at a fit's estimated signal strength, and mark the fit.
 
-        A ridge base adds the curve for its own penalty.
+        A ridge base adds the curve for its own penalty. Several classes are shown against the
+        curve for two, and Tweedie against Poisson's, as `skreplica.theory` has none for them.
 
         Parameters
         ----------
@@ -75,10 +76,14 @@ class InflationDisplay:
         InflationDisplay
         """
         wrapper = fitted_wrapper(estimator)
+        wrapper._require_one_target("InflationDisplay")
         state, zeta = wrapper._state, wrapper.order_parameters_.zeta
         population = {**state["population"], "signal_sd": wrapper.signal_sd_}
+        stands_in = population.pop("stands_in", None)
         curves, frontier = _unpenalised(population)
-        if (state["penalty"] or 0) * state["n"] > 0.01:  # Any less is the unpenalised curve.
+        if stands_in:
+            curves = {f"{stands_in} with no penalty, for comparison": curves["no penalty"]}
+        elif (state["penalty"] or 0) * state["n"] > 0.01:  # Any less is the unpenalised curve.
             sample = np.pad(state["spectrum"], (0, len(state["columns"]) - len(state["spectrum"])))
             spectrum = (1 - state["shrinkage"]) * sample / state["n"] + max(
                 state["shrinkage"], 1e-9

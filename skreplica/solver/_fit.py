@@ -1,8 +1,8 @@
 """The exact optimum of a problem, with its degrees of freedom and its leave-one-out predictors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,14 @@ from skreplica._linalg import cholesky, inverse_root, invert_triangle
 from skreplica._matrix import with_ones
 from skreplica.inputs._study import Study
 from skreplica.solver._leave_one_out import Influence, cluster_shifts, leave_one_out, solve_tau
-from skreplica.solver._newton import Optimum, Point, Problem, chord_steps, minimise
+from skreplica.solver._newton import (
+    Optimum,
+    Point,
+    Problem,
+    chord_steps,
+    minimise,
+    with_same_hessian,
+)
 
 
 class InterceptPenalty(NamedTuple):
@@ -20,6 +27,12 @@ class InterceptPenalty(NamedTuple):
     l2: float
     l1: float
     origin: Array
+
+
+def _root(optimum: Optimum) -> Array:
+    if optimum.factor is None:
+        return inverse_root(optimum.information, optimum.l2)
+    return invert_triangle(optimum.factor)  # In place: nothing else reads the factor.
 
 
 @dataclass
@@ -31,12 +44,30 @@ class Fit:
     start: Array | None
     intercept: InterceptPenalty | None = None
     tol: float = 1e-9
+    #: Shared by the fits of several targets to one X: least squares' Hessian does not involve y.
+    memo: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def first_guess(self) -> Array | None:
+        """The `start`, in the family's coordinates."""
+        family = self.problem.family
+        return (
+            family.contrasts.T @ self.start
+            if family.shape and self.start is not None
+            else self.start
+        )
 
     @cached_property
     def optimum(self) -> Optimum:
         problem, intercept = self.problem, self.intercept
         if intercept is None:
-            return minimise(problem, self.start, tol=self.tol)
+            if not problem.family.is_least_squares or self.is_sparse:
+                return minimise(problem, self.start, tol=self.tol)
+            if (key := problem.l2.tobytes()) in self.memo:
+                return with_same_hessian(problem, *self.memo[key])
+            found = minimise(problem, self.start, tol=self.tol)
+            self.memo[key] = found, _root(found)
+            return found
         # A penalised intercept is one more column, of a model that has no free one.
         augmented = replace(
             problem,
@@ -67,9 +98,8 @@ class Fit:
     @cached_property
     def root(self) -> Array:
         """R with R'R the inverse of the penalised Hessian, in the optimum's basis."""
-        if self.optimum.factor is None:
-            return inverse_root(self.optimum.information, self.optimum.l2)
-        return invert_triangle(self.optimum.factor)  # In place: nothing else reads the factor.
+        optimum, key = self.optimum, self.problem.l2.tobytes()
+        return self.memo[key][1] if key in self.memo and not self.is_sparse else _root(optimum)
 
     @cached_property
     def df(self) -> float:
@@ -80,8 +110,20 @@ class Fit:
         # Unpenalised columns may be dependent, which this slower form allows for.
         return float(self.has_level + np.vdot(root @ self.optimum.information, root))
 
+    @property
+    def spent(self) -> Any:
+        """`df` as `tau` takes it."""
+        return self.df
+
     def information_root(self, columns: Array) -> Array:
         """Return R with R'R the inverse of the unpenalised Hessian of these columns."""
+        if not self.problem.family.is_least_squares:
+            return self._information_root(columns)
+        if "information" not in self.memo:
+            self.memo["information"] = self._information_root(columns)
+        return self.memo["information"]
+
+    def _information_root(self, columns: Array) -> Array:
         if self.optimum.basis is self.problem.X:
             information, p = self.optimum.information, self.problem.X.shape[1]
             if len(columns) < p:
@@ -96,7 +138,12 @@ class Fit:
         family = self.problem.family
         return self.study.weights * family.net_curvature(self.problem.y, self.point.terms)
 
-    def tau(self, df: float) -> float:
+    @property
+    def eigen_curvature(self) -> Array:
+        """Its eigenvalues, a line for each predictor."""
+        return self.curvature[None]
+
+    def tau(self, df: Any) -> Any:
         """Return a row's pull on its own predictor, in a fit with these degrees of freedom."""
         return solve_tau(self.curvature, self.study.free_counts, df)
 
@@ -105,18 +152,26 @@ class Fit:
         whitened = self.optimum.basis @ self.root.T.astype(float, copy=False)
         return Influence.of(self.problem, self.point, whitened, self.has_level)
 
+    def cluster_shifts(self, with_level: bool) -> tuple[Array, Array]:
+        """Return how far each row's cluster moves its predictor, and the clusters' leverages."""
+        influence = self.influence()
+        influence.rows[:, len(self.root) :] *= with_level
+        shift, leverage = cluster_shifts(self.problem, self.point, influence, self.study)
+        return shift, leverage[None]
+
     def held_out(self) -> Array:
         """Return each row's predictor from the fit without it, or without its cluster."""
-        problem, point, influence = self.problem, self.point, self.influence()
-        if self.study.clusters is None:
-            return leave_one_out(problem, point, influence, self.study, self.tau(self.df))
-        return point.eta - cluster_shifts(problem, point, influence, self.study)[0]
+        if self.study.clusters is not None:
+            return self.point.eta - self.cluster_shifts(True)[0]
+        return leave_one_out(
+            self.problem, self.point, self.influence(), self.study, self.tau(self.df)
+        )
 
     def with_penalty(self, l2: Array, l1: Array) -> "Fit":
         """Return the fit of the same data under another penalty."""
         if np.array_equal(l2, self.problem.l2) and np.array_equal(l1, self.problem.l1):
             return self
-        return Fit(replace(self.problem, l2=l2, l1=l1), self.study, self.start)
+        return replace(self, problem=replace(self.problem, l2=l2, l1=l1), intercept=None)
 
     def roughly_with_ridge(self, l2: Array, is_rough: bool) -> "Fit":
         """Return the fit under a pure ridge, to two digits."""

@@ -1,6 +1,6 @@
 """Leave-one-out predictors, one Newton step away from the optimum."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,16 @@ def solve_tau(curvature: Array, counts: Array, df: float) -> float:
         if step <= 1e-9 * tau:
             break
     return float(tau)
+
+
+def damped_sums(curvature: Array, tau: Any, counts: Array) -> tuple[Any, Any]:
+    """Return the sums of ``curvature / (1 + tau curvature)`` and of ``1 / (1 + tau curvature)``."""
+    if curvature.ndim == 1:
+        damping = 1 / (1 + tau * curvature)
+        return float(counts @ (curvature * damping)), float(counts @ damping)
+    each = np.moveaxis(curvature, 2, 0)
+    damping = np.linalg.inv(np.eye(len(tau)) + tau @ each)
+    return np.tensordot(counts, each @ damping, 1), np.tensordot(counts, damping, 1)
 
 
 class Influence(NamedTuple):

@@ -81,6 +81,7 @@ class Optimum(NamedTuple):
     n_iter: int
     converged: bool
     factor: Array | None = None  #: The Cholesky factor of the penalised Hessian, if at hand.
+    kernel: KernelBasis | None = None
 
 
 def minimise(
@@ -94,7 +95,20 @@ def minimise(
     # With a free direction for every row there is no optimum, and more steps only run further.
     is_saturated = np.count_nonzero(kernel.l2 == 0) >= len(problem.X) - 1
     found = _descend(small, None, min(max_iter, 8) if is_saturated else max_iter, tol)
-    return found._replace(point=found.point._replace(coef=kernel.expand(found.point.coef)))
+    return found._replace(
+        point=found.point._replace(coef=kernel.expand(found.point.coef)), kernel=kernel
+    )
+
+
+def with_same_hessian(problem: Problem, other: Optimum, root: Array) -> Optimum:
+    """Solve least squares with the Hessian of `other`, whose inverse has this `root`."""
+    small = replace(problem, X=other.basis, l2=other.l2, l1=0 * other.l2)
+    point = small.at(0 * other.l2, problem.family.start(problem.y, problem.weights))
+    for _ in range(3):  # The first step is exact but for rounding.
+        step = small.descent(point).astype(root.dtype) @ root.T @ root
+        point = small.at(point.coef + step, point.nuisance)
+    coef = other.kernel.expand(point.coef) if other.kernel else point.coef
+    return other._replace(point=point._replace(coef=coef))
 
 
 def _descend(problem: Problem, start: Array | None, max_iter: int, tol: float) -> Optimum:

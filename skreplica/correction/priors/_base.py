@@ -82,9 +82,12 @@ def _is_hopeless(analysis: Analysis, ours: float) -> bool:
     """
     base, design = analysis.working.steady, analysis.columns.design
     problem, study = base.problem, base.study
-    if base.start is None or min(design.X.shape) * base.start.size / design.p < LARGE / 2:
-        return False
-    point = problem.at(base.start, problem.family.start(problem.y, problem.weights))
+    size = min(design.X.shape) * np.prod(problem.family.shape)
+    if size < LARGE / 2 or (problem.family.shape and size > 4 * LARGE):  # No room for a second fit.
+        return bool(size > LARGE)
+    point = problem.at(
+        np.asarray(base.first_guess), problem.family.start(problem.y, problem.weights)
+    )
     curvature = study.weights * mean_eigenvalue(point.terms.curvature)
     even, tau = study.mean(curvature), 0.0
     for _ in range(10):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skreplica._arrays import Array, mean_eigenvalue, times
+from skreplica._arrays import Array, along, mean_eigenvalue, times
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._predictor import Predictor
 from skreplica.families._quadrature import best_nuisance, marginal_terms
@@ -29,8 +29,8 @@ def calibrated(
         curvature = family.net_curvature(y, terms) * study.free_counts / study.counts
         mass = weights * mean_eigenvalue(curvature)
         eta = eta - analysis.has_level * (eta @ mass / max(mass.sum(), 1e-300))[..., None]
-        pull = np.atleast_2d(study.sampling * terms.score * eta).sum(axis=0)
-        information, trust = np.sum(times(curvature, eta) * eta @ weights), 1.0
+        pull = study.sampling * along(terms.score, eta)
+        information, trust = along(times(curvature, eta), eta) @ weights, 1.0
         if study.weight_type == "sampling" or study.clusters is not None or not is_trusted:
             trust = information / (np.sum(study.unit_sums(pull).sum(axis=1) ** 2) + 1e-300)
             trust = min(trust, 1) if is_trusted else trust

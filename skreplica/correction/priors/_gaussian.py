@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skreplica._arrays import Array
+from skreplica._arrays import Array, along, mean_eigenvalue
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._cavity import find_cavity, without_mates
 from skreplica.correction._predictor import Predictor, from_ridge, from_scores
@@ -33,10 +33,10 @@ def by_ridge(analysis: Analysis) -> tuple[Predictor, Array]:
         coef = design.ridge(design.components(response), ridge)
     error = min(effects.noise * effects.new_leverage, analysis.signal.signal)
     ours = _on_true_scale(analysis, from_ridge(design, response, coef, ridge), error)
-    rough = response - (response - design.X @ coef) / effects.residual_share
+    rough = response - (response - design.predict(coef)) / effects.residual_share
     if design.study.clusters is not None:
         rough = design.held_out(response, coef, ridge)
-    return ours, rough / analysis.truth.inflation
+    return ours, analysis.truth.deflate(rough)
 
 
 def by_filter(analysis: Analysis, debiased: Array, moments: Array) -> Shrunk:
@@ -45,13 +45,13 @@ def by_filter(analysis: Analysis, debiased: Array, moments: Array) -> Shrunk:
     spectrum, vectors = np.linalg.eigh(moments)
     prior, noise = (
         _signal(analysis) / spectrum.sum(),
-        max(analysis.design_effect * cavity.F / cavity.g**2, 1e-300),
+        max(analysis.design_effect * np.mean(cavity.pull**2 @ columns.design.counts), 1e-300),
     )
     kept = prior * spectrum / (prior * spectrum + noise)
     found = from_scores(
         columns.independent,
         cavity,
-        vectors @ (kept * (debiased @ vectors)),
+        (kept * (debiased @ vectors)) @ vectors.T,
         lambda rows: (rows @ vectors * (kept / spectrum)) @ vectors.T,
     )
     found = found._replace(coef=columns.widen(found.coef))
@@ -66,16 +66,19 @@ def by_rescaling(analysis: Analysis) -> Shrunk:
     fit, design = analysis.working.steady, analysis.columns.design
     cavity, coef, slope = find_cavity(fit), fit.point.coef, 0.0
     held_out = fit.study.centre(without_mates(fit, cavity)[0].predictor)
-    variance, overlap = fit.study.mean(held_out * [held_out, analysis.response])
+    variance, overlap = (
+        np.mean(fit.study.mean(held_out * z)) for z in (held_out, analysis.response)
+    )
     if coef.any():
         # The cavity discounts the fit's noise at the mean curvature. Columns with more have less,
         # and the intercept's is no noise in the slope.
-        curvature = max(np.average(analysis.local.over_mean, weights=coef**2), 1)
-        overlap += (
-            cavity.tau * cavity.F / cavity.g * (1 - (1 - design.centred / fit.df) / curvature)
-        )
+        curvature = max(np.average(analysis.local.over_mean, weights=along(coef, coef)), 1)
+        noise = mean_eigenvalue(np.dot(cavity.tau, (design.counts * cavity.score) @ cavity.pull.T))
+        overlap += noise * (1 - (1 - design.centred / fit.df) / curvature)
         slope = max(overlap / variance, 0.05)  # Some must stay, or the scores would not rank.
     found = Predictor(slope * coef, lambda: slope * fit.held_out())
+    # A matrix would mix the classes' coefficients, and so fill their zeros.
+    analysis = analysis._replace(truth=analysis.truth._replace(deflation=None))
     return Shrunk(_on_true_scale(analysis, found, max(_signal(analysis) - slope**2 * variance, 0)))
 
 
@@ -92,7 +95,7 @@ def _on_true_scale(analysis: Analysis, inflated: Predictor, error: float) -> Pre
     is_skewed = analysis.columns.shapes.concentrated.any() and not family.is_least_squares
     if not (design.centred and is_skewed):
         return ours
-    eta, weights = design.X @ ours.coef, design.study.population
+    eta, weights = design.predict(ours.coef), design.study.population
     return ours._replace(
         nuisance=best_nuisance(family, y, weights, eta, ours.error_sd, ours.nuisance)
     )

@@ -33,7 +33,7 @@ def shrink(analysis: Analysis) -> Shrunk:
     if found is None:
         return with_fallback(analysis, start, rough)._replace(reason=NOT_CONVERGED)
 
-    ridge, study, eta = found.ridge, design.study, (design.X @ found.coef.T).T
+    ridge, study, eta = found.ridge, design.study, design.predict(found.coef)
     own = ridge.pulls(study)
     shifts = (
         own * found.score if study.clusters is None else ridge.cluster_shifts(found.score, study)

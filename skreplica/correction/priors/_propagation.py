@@ -55,7 +55,7 @@ class _Rows:
                 signal.noise, 0.1 * signal.signal * (analysis.least_squares is None)
             )
         elif self.is_free:
-            self.dispersion = mean_eigenvalue(cavity.F) / mean_eigenvalue(cavity.g)
+            self.dispersion = cavity.dispersion
         # A wide fit of amounts with no noise left has no limit to converge to.
         self.least = 0.25 * self.dispersion * (not family.is_least_squares)
         self.weights = self.targets = np.zeros(1)
@@ -102,7 +102,7 @@ def propagate(analysis: Analysis, start: Predictor) -> Propagated | None:
     """Iterate from the paper's filter, `start`. Return None if that does not converge."""
     columns, study, rows = analysis.columns, analysis.fit.study, _Rows(analysis, start.nuisance)
     X, coef, variance = columns.design.X, start.coef, start.error_sd**2
-    eta = (X @ coef.T).T
+    eta = columns.design.predict(coef)
     eta = study.centre(eta) if analysis.has_level else eta
 
     def size(values: Array) -> float:
@@ -113,7 +113,7 @@ def propagate(analysis: Analysis, start: Predictor) -> Propagated | None:
     signal = size(eta) + variance
     limit = np.inf if rows.family.is_least_squares else _SIGNAL_SD**2
     prior = ScaleMixture(min(signal, limit), units, np.log(columns.shapes.kurtosis))
-    cavity, variance = analysis.true_cavity, min(variance, limit / 2)
+    cavity, variance = analysis.truth.cavity_mean, min(variance, limit / 2)
     # Rows share one variance, and the Gram matrix can be reused, unless columns rest on few rows.
     is_even = not columns.shapes.concentrated.any() or rows.family.is_least_squares
     penalty, ridge = 1 / prior.variances(), Ridge(X, analysis.has_level, is_even)

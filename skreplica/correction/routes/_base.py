@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skreplica._arrays import Array
-from skreplica._linalg import cholesky
+from skreplica._arrays import Array, mean_eigenvalue
+from skreplica._linalg import cholesky, gram_root, symmetric_power
+from skreplica._matrix import Matrix, dense, mixed_rows, stored
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._predictor import Predictor, from_scores
 from skreplica.correction._sandwich import effective_units
@@ -18,7 +19,7 @@ class Debiased(NamedTuple):
     predictor: Predictor
     #: The noise has covariance R'R, for ``R = gain * rows[skip:] @ mixing'``.
     rows: Any
-    gain: float
+    gain: Any
     anchors: Array  #: As in `Uncertainty`.
     level_root: Array
     skip: int = 0
@@ -43,22 +44,36 @@ def by_formula(analysis: Analysis, precision: Callable[[Array], Array], root: Ar
     """Apply ``coef + A^-1 X' score / g``; `precision` maps rows x to ``A^-1 x``."""
     design, cavity, fit = analysis.columns.independent, analysis.cavity, analysis.fit
     study, gain = fit.study, column_gain(analysis, precision)
-    gradient = (design.counts * cavity.score) @ design.X
-    coef = analysis.columns.merged(fit.point.coef) + precision(gradient[None])[0] / (
-        cavity.g * gain
-    )
-    levels = classical_levels(analysis, np.zeros((len(design.X), 0)))[1]
-    levels = levels * np.sqrt(fit.problem.weights @ fit.point.terms.curvature)
-    noise = np.sum(study.unit_sums(cavity.score).sum(axis=1) ** 2) / cavity.g**2
+    pull, p = np.atleast_2d(cavity.pull), design.p
+    step = precision((design.counts * pull) @ design.X) / gain
+    coef = analysis.columns.merged(fit.point.coef) + step.reshape(*fit.point.coef.shape[:-1], p)
     predictor = from_scores(design, cavity, coef, lambda rows: precision(rows) / gain)
-    found = Debiased(
-        predictor, root, noise**0.5, np.zeros((len(levels), design.p)), levels * noise**0.5
+    units = study.unit_sums(np.ones(len(design.X))) @ pull.T
+    noise, levels = (
+        symmetric_power(units.T @ units, 0.5),
+        classical_levels(analysis, np.zeros((len(design.X), 0)))[1],
     )
+    if fit.problem.family.shape:
+        found = Debiased(predictor, root, noise, np.zeros((len(levels), 0)), noise[: len(levels)])
+    else:
+        levels = levels * noise.item() * np.sqrt(fit.problem.weights @ fit.point.terms.curvature)
+        found = Debiased(predictor, root, noise.item(), np.zeros((len(levels), p)), levels)
     if not study.is_robust:
         return found
-    variances = study.weights * fit.curvature
-    count = effective_units(study, variances, lambda rows: precision(design.X[rows]), design.p)
-    return found._replace(gain=1 / cavity.g, column_df=count - 1, column_gain=gain)
+    variances = study.weights * mean_eigenvalue(fit.curvature)
+    count = effective_units(study, variances, lambda rows: precision(design.X[rows]), p)
+    unit = np.eye(len(pull)) if fit.problem.family.shape else 1.0
+    return found._replace(gain=unit, column_df=count - 1, column_gain=gain)
+
+
+def unit_pulls(analysis: Analysis, transform: Callable[[Matrix], Matrix]) -> Any:
+    """Return the `rows` of the formula's sandwich: the units' ``x score / g``, transformed."""
+    design, pull = analysis.columns.independent, analysis.cavity.pull
+    sums = [
+        transform(mixed_rows(design.study.unit_sums(line), design.X))
+        for line in np.atleast_2d(pull)
+    ]
+    return stored(sums[0]) if pull.ndim == 1 else np.array([dense(each) for each in sums])
 
 
 def column_gain(analysis: Analysis, precision: Callable[[Array], Array]) -> Array:
@@ -66,6 +81,11 @@ def column_gain(analysis: Analysis, precision: Callable[[Array], Array]) -> Arra
     design, fit, study = analysis.columns.independent, analysis.fit, analysis.fit.study
     if study.clusters is None:
         return np.ones(design.p)
+    if fit.problem.family.shape:
+        raise ValueError(
+            "With more than two classes, clusters need p up to 0.8 n and covariance='auto'. Use "
+            "fewer columns, or OneVsRestClassifier around a wrapper."
+        )
     root = fit.influence().hessian_root(fit.problem, fit.point)
     scale, (together, apart) = np.sqrt(study.counts * fit.curvature), np.zeros((2, design.p))
     for rows in study.cluster_blocks(design.p):
@@ -83,3 +103,12 @@ def column_gain(analysis: Analysis, precision: Callable[[Array], Array]) -> Arra
             together -= np.einsum("cij,cij->j", x, a)
         together += np.einsum("cij,cij->j", x - block @ block.swapaxes(1, 2) @ x, a)
     return np.clip(np.divide(together, apart, out=np.ones(design.p), where=apart > 0), 0.02, 5)
+
+
+def compressed(rows: Array) -> Array:
+    """Return a root of the same covariance that is no taller than it is wide."""
+    flat = np.hstack(list(rows)) if rows.ndim == 3 else rows
+    if len(flat) <= flat.shape[1]:
+        return rows
+    flat = gram_root(flat.T @ flat)
+    return np.array(np.split(flat, len(rows), axis=1)) if rows.ndim == 3 else flat

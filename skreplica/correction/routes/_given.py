@@ -6,11 +6,11 @@ import numpy as np
 from sklearn.base import clone
 
 from skreplica._arrays import Array
-from skreplica._linalg import gram_root, invert_triangle, strict_cholesky
+from skreplica._linalg import invert_triangle, strict_cholesky
 from skreplica._matrix import dense
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._columns import Columns
-from skreplica.correction.routes._base import Debiased, by_formula
+from skreplica.correction.routes._base import Debiased, by_formula, compressed, unit_pulls
 from skreplica.inputs._rows import repeated_rows
 
 
@@ -23,11 +23,10 @@ def debias(analysis: Analysis, moments: Array) -> Debiased:
         )
     root = invert_triangle(factor)
     found = by_formula(analysis, lambda rows: rows @ root.T @ root, root)
-    if not (study := analysis.fit.study).is_robust:
+    if not analysis.fit.study.is_robust:
         return found
-    units = study.unit_sums(analysis.cavity.score) @ dense(analysis.columns.independent.X)
-    units = gram_root(units.T @ units) if len(units) > len(root) else units
-    return found._replace(rows=units @ root.T @ root / found.column_gain)
+    rows = unit_pulls(analysis, lambda sums: dense(sums) @ root.T @ root / found.column_gain)
+    return found._replace(rows=compressed(rows))
 
 
 def standardised_covariance(covariance: Any, columns: Columns) -> Array:

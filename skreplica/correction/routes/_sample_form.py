@@ -51,7 +51,12 @@ def for_group_tests(working: WorkingFit) -> tuple[Array, Array] | None:
     columns, problem = working.columns, working.fit.problem
     design, ridge = columns.independent, working_ridge(columns.shapes)
     is_at_risk = problem.family.flattens and design.is_tall and design.p**2 > 2 * design.n
-    if not is_at_risk or design.study.is_robust or np.median(problem.l2 / ridge) >= 0.5:
+    if (
+        not is_at_risk
+        or design.study.is_robust
+        or problem.family.shape
+        or np.median(problem.l2 / ridge) >= 0.5
+    ):
         return None
     # Two digits are enough, as debiasing is itself a Newton step.
     fit = working.fit.roughly_with_ridge(ridge, design.spectrum[0] < 1000 * design.spectrum[-1])

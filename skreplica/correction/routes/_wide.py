@@ -2,17 +2,19 @@
 
 import numpy as np
 
-from skreplica._matrix import Matrix, dense, is_sparse, less, mixed_rows, stored
+from skreplica._matrix import Matrix, dense, is_sparse, less, stored
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._uncertainty import mixing_matrix
-from skreplica.correction.routes._base import Debiased, by_formula
+from skreplica.correction.routes._base import Debiased, by_formula, unit_pulls
 from skreplica.correction.routes._precision import estimate_precision
 
 
 def debias(analysis: Analysis) -> Debiased:
     """Return the debiased coefficients, with the covariance that they have given these rows."""
     design = analysis.columns.independent
-    n_factors, neighbours, weights, is_cut_short = estimate_precision(design)
+    if "precision" not in (memo := analysis.columns.memo):
+        memo["precision"] = estimate_precision(design)
+    n_factors, neighbours, weights, is_cut_short = memo["precision"]
     top, mixing = design.axes(n_factors), mixing_matrix(neighbours, weights, design.p)
 
     def rest(rows: Matrix) -> Matrix:
@@ -22,8 +24,7 @@ def debias(analysis: Analysis) -> Debiased:
     weights = weights / np.reshape(found.column_gain, (-1, 1))
     found = found._replace(neighbours=neighbours, weights=weights, is_cut_short=is_cut_short)
     if design.study.is_robust:
-        sums = design.study.unit_sums(analysis.cavity.score)
-        return found._replace(rows=stored(rest(mixed_rows(sums, design.X))))
+        return found._replace(rows=unit_pulls(analysis, rest))
     found = found._replace(gain=found.gain / design.n**0.5)
     if is_sparse(design.X):
         return found._replace(rows=stored(design.root(n_factors)))

@@ -1,0 +1,214 @@
+"""The signal and the inflation with several predictors, where both are matrices.
+
+The inflation mixes the predictors and is not symmetric. Its size is searched for as that of one
+predictor is; a few Newton steps on the same objective then find its shape.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.linalg import expm
+
+from skreplica._arrays import Array, mean_eigenvalue
+from skreplica._linalg import symmetric_power
+from skreplica.correction._cavity import Cavity
+from skreplica.correction._design import Design
+from skreplica.correction._inflation import EQUATION_SD, SIGNAL_PRIOR_VARIANCE, Trial, Truth, search
+from skreplica.correction._signal import RandomEffects, Signal, centre
+from skreplica.families._base import Family
+from skreplica.inputs._study import Study
+from skreplica.solver._fit import Fit
+
+_SHAPE_SD = 0.3  # A weak prior, which matters for classes that are rare or stand apart.
+
+
+class Moments(NamedTuple):
+    """`Signal`, in matrices."""
+
+    signal: Array
+    slope: Array  #: Takes the cavity to the true predictor's mean.
+    unexplained: Array
+    summary: Signal  #: Their mean eigenvalues.
+
+
+def _scatter(study: Study, left: Array, right: Array) -> Array:
+    return (study.counts * left) @ right.T / study.n
+
+
+def _cavity_moments(cavity: Cavity, study: Study) -> tuple[Array, Array]:
+    """Return the cavity's covariance, and by Stein's lemma that of the true predictor with it."""
+    predictor, weighted = study.centre(cavity.predictor), centre(cavity.predictor, study.population)
+    variance = _scatter(study, predictor, predictor)
+    population = symmetric_power(_scatter(study, study.sampling * weighted, weighted), -1)
+    return variance, variance + (study.counts * cavity.pull) @ predictor.T @ population @ variance
+
+
+def measure(
+    design: Design,
+    response: Array,
+    fitted: Array,
+    effects: RandomEffects,
+    effect: float,
+    together: Cavity,
+    alone: Cavity,
+) -> Moments:
+    """Split the response's covariance into signal and noise, and find the cavity's share."""
+    study = design.study
+    variance, overlap = _cavity_moments(together, study)
+    whitener, total = symmetric_power(variance, -0.5), _scatter(study, response, response)
+    if design.is_tall:
+        noise = (
+            _scatter(study, response - fitted, response - fitted)
+            * design.n
+            / (design.dimension - design.p)
+        )
+        fitted = study.centre(fitted)
+        signal = symmetric_power(
+            _scatter(study, fitted, fitted) - effect * design.p / design.n * noise, 1
+        )
+    else:  # REML's, but in each direction at least what the cavity predicts, and less than all.
+        proven, even = (
+            overlap @ whitener @ whitener @ overlap.T,
+            effects.signal * np.eye(len(total)),
+        )
+        signal = even + symmetric_power(proven - even, 1)
+        signal = symmetric_power(total - (noise := symmetric_power(total - signal, 1)), 1)
+    gain = 1.0
+    if alone is not together:  # As for one predictor.
+        own, other = np.trace(overlap), np.trace(_cavity_moments(alone, study)[1])
+        chance = np.vdot(variance, (study.counts * together.pull) @ together.pull.T)
+        gain = (own * other + chance) / (other**2 + chance + 1e-300)
+    # No canonical correlation can exceed 1.
+    left, correlations, right = np.linalg.svd(symmetric_power(signal, -0.5) @ overlap @ whitener)
+    shared = symmetric_power(signal, 0.5) @ (left * np.minimum(correlations, 1)) @ right
+    sizes = signal, noise, variance, shared @ symmetric_power(variance, 0.5)
+    q, s2, V, m = (max(float(mean_eigenvalue(size)), 0) for size in sizes)
+    return Moments(
+        signal,
+        shared @ whitener,
+        symmetric_power(signal - shared @ shared.T, 1),
+        Signal(q, s2, V, m, max(gain, 0.1)),
+    )
+
+
+def _deviations(mean: Array, covariance: Array, counts: Array) -> Array:
+    """Return quasi-random draws with this covariance, whatever the order of rows and classes."""
+    nodes = stats.norm.ppf(
+        stats.qmc.Sobol(len(mean), seed=0).random_base2(max(5, len(mean).bit_length() + 1))
+    ).T
+    nodes = np.hstack([nodes, -nodes])
+    nodes = symmetric_power(nodes @ nodes.T / nodes.shape[1], -0.5) @ nodes
+    spectrum, axes = np.linalg.eigh(covariance)
+    signs = np.where(centre(axes.T @ mean, counts) ** 3 @ counts < 0, -1, 1)
+    return (axes * signs * np.sqrt(np.maximum(spectrum, 0))) @ nodes
+
+
+def _marginal(
+    C: Array, y: Array, weights: Array, mean: Array, deviations: Array
+) -> tuple[Array, Array]:
+    """Return the rows' scores and their total information, with the predictor integrated out.
+
+    A row's exponentials and a node's multiply, so no array has classes, rows and nodes at once.
+    """
+    own, drawn = (
+        np.exp(np.maximum(logs - logs.max(axis=0), -150)) for logs in (C @ mean, C @ deviations)
+    )
+    totals = own.T @ drawn
+    mass = drawn[y] / totals
+    mass /= mass.sum(axis=1, keepdims=True)
+    shares = own * (drawn @ (mass / totals).T)
+    second = np.array(
+        [
+            (((weights * line) * own) @ (mass / totals**2) * drawn) @ node
+            for line, node in zip(own, drawn, strict=True)
+        ]
+    )
+    information = np.diag(shares @ weights) - 2 * second + (weights * shares) @ shares.T
+    return C.T[:, y] - C.T @ shares, C.T @ information @ C
+
+
+def find_truth(
+    family: Family, fit: Fit, cavity: Cavity, moments: Moments, trust: float, level: Array
+) -> Truth:
+    """Estimate the inflation; `level` is the known mean of the inflated true predictor."""
+    y, study, weights, (k,) = fit.problem.y, fit.study, fit.study.population, family.shape
+    mean = moments.slope @ centre(cavity.predictor, weights) + level[..., None]
+    deviations, identity, pull = (
+        _deviations(mean, moments.unexplained, weights),
+        np.eye(k),
+        cavity.pull,
+    )
+    sd = min(EQUATION_SD, mean_eigenvalue(cavity.tau @ cavity.g) / study.n)
+
+    def evaluate(deflation: Array, nuisance: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the equation's mismatch, the loss's gradient and information, and the nuisance."""
+        here, spread = deflation @ mean, deflation @ deviations
+        for _ in range(50):
+            score, information = _marginal(
+                family.contrasts, y, weights, here + family.rows(y, nuisance)[1], spread
+            )
+            step = family.fit_intercept * symmetric_power(information, -1) @ (score @ weights)
+            nuisance = nuisance + step / max(np.abs(step).max(), 1)
+            if np.abs(step).max() < 5e-4:
+                break
+        energy = (weights * score) @ score.T
+        inflation = (study.counts * pull) @ score.T @ symmetric_power(energy, -1) @ information
+        ratio = moments.summary.cluster_gain * deflation @ inflation
+        # The logarithm of that ratio: exact for its size, and to second order for its shape.
+        size = np.exp(np.linalg.slogdet(ratio + 1e-100 * identity)[1] / k)
+        shape = np.clip(ratio / size - identity * np.trace(ratio / size) / k, -1, 1)
+        gradient = (weights * score) @ here.T + (
+            energy - information
+        ) @ spread @ spread.T / spread.shape[1]
+        return np.log(size) * identity + shape, -trust * gradient, trust * information, nuisance
+
+    def scaled(at: float, guess: Array) -> Trial:
+        mismatch, gradient, _, nuisance = evaluate(np.exp(-at) * identity, guess)
+        return Trial(at, np.trace(mismatch) / k, -np.trace(gradient), nuisance, fit.point.terms)
+
+    first = np.log(max(np.sqrt(mean_eigenvalue(moments.unexplained)) / 1.5, 1.0))
+    guess = family.profile(y, weights, np.exp(-first) * mean, family.start(y, weights))[0]
+    last, sharpness, drift, rate = search(
+        scaled, scaled(first, guess), np.trace(moments.signal), sd / np.sqrt(k)
+    )
+
+    shape, nuisance, longest, before = np.zeros((k, k)), last.nuisance, 0.3, np.zeros((k, k))
+    for _ in range(20):
+        deflation = np.exp(-last.at) * expm(shape)
+        mismatch, gradient, information, nuisance = evaluate(deflation, nuisance)
+        signal = deflation @ moments.signal @ deflation.T
+        traceless = shape - identity * np.trace(shape) / k
+        gradient += (
+            abs(rate) / sd**2 * mismatch + signal / SIGNAL_PRIOR_VARIANCE + traceless / _SHAPE_SD**2
+        )
+        # The loss's Hessian is about the information times the mean's covariance, both matrices.
+        (left, rows), (right, columns) = map(
+            np.linalg.eigh, (information, _scatter(study, deflation @ mean, deflation @ mean))
+        )
+        hessian = np.outer(np.maximum(left, 0), right) + (rate / sd) ** 2 + _SHAPE_SD**-2
+        step = -rows @ (rows.T @ gradient @ columns / hessian) @ columns.T
+        size = float(np.linalg.norm(step, 2))
+        longest = (
+            min(longest, float(np.linalg.norm(before, 2)) / 2)
+            if np.vdot(step, before) < 0
+            else longest
+        )
+        shape += (before := step * min(longest / max(size, 1e-300), 1))
+        if min(size, longest) < 5e-3:
+            break
+    deflation = np.exp(-last.at) * expm(shape)
+    nuisance, inflation = (
+        evaluate(deflation, nuisance)[3],
+        float(np.exp(last.at - np.trace(shape) / k)),
+    )
+    return Truth(
+        inflation,
+        nuisance,
+        drift,
+        sharpness / k,
+        deflation @ mean,
+        fit.point.terms,
+        deflation @ mean,
+        deflation,
+    )

@@ -1,0 +1,180 @@
+"""What the wrappers with a log link share."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin
+from sklearn.metrics import d2_tweedie_score
+from sklearn.utils import Tags
+
+from skreplica._arrays import Array
+from skreplica.bases._objective import unfreeze
+from skreplica.correction._correct import Result
+from skreplica.correction._predictor import Predictor
+from skreplica.correction._sample import Sample
+from skreplica.estimators._corrected import ReplicaCorrected
+from skreplica.families._gamma import Gamma
+from skreplica.families._log_linear import capped_exp
+from skreplica.families._poisson import Poisson
+from skreplica.families._tweedie import Tweedie
+from skreplica.inputs._features import check_new_features
+from skreplica.inputs._rows import are_whole
+from skreplica.inputs._study import Study
+from skreplica.inputs._targets import check_numeric
+
+
+class AmountRegressor(RegressorMixin, ReplicaCorrected):
+    """A wrapper for an outcome that is not negative, and may have an exposure."""
+
+    _row_arguments = ("exposure",)
+
+    def _power(self, base: Any) -> float:
+        """Return the power of the mean that the variance follows."""
+        return 1.0
+
+    def _check_target(self, y: Any, n_rows: int) -> Array:
+        amounts = check_numeric(y, n_rows)
+        if amounts.min() < 0:
+            raise ValueError(
+                f"y must not be negative for {type(self).__name__}; its least is {amounts.min():g}."
+            )
+        return amounts
+
+    def _encode(self, base: Any, X: Array, y: Array, study: Study) -> Sample:
+        if not y.any():
+            raise ValueError("y is zero in every row that counts, so no rate can be estimated.")
+        if (power := self._power(base)) == 2 and not y.all():
+            raise ValueError(
+                f"y is zero in {np.sum(y == 0)} rows, and a Gamma outcome must be positive. For "
+                "amounts with zeros, use ReplicaCorrectedTweedieRegressor with a power below 2."
+            )
+        if study.weight_type == "exposure":
+            y = y * study.given
+            y = y.round() if are_whole(y, 1e-6 * y + 1e-12) else y
+        has_level = base.fit_intercept
+        family = (
+            Poisson(has_level)
+            if power == 1
+            else Gamma(has_level)
+            if power == 2
+            else Tweedie(has_level, power)
+        )
+        return Sample(X, y, study, family.in_units_of(y, study.population))
+
+    def _keep_outcome(self, result: Result, y: Any, chosen: Predictor, at_centre: Any) -> None:
+        super()._keep_outcome(result, y, chosen, at_centre)
+        self.dispersion_ = result.analysis.noise_level
+
+    def _from_predictor(self, limits: Array) -> Array:
+        return np.exp(limits[:, 0])
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        *,
+        clusters: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        **params: Any,
+    ) -> Self:
+        """Fit a clone of the base, then correct it.
+
+        Parameters
+        ----------
+        X, y, sample_weight, clusters, offset, **params
+            As for every wrapper.
+        exposure : array-like of shape (n_samples,), default=None
+            The time or size that each row's amount was gathered over. Its log is an offset.
+
+        Returns
+        -------
+        self
+        """
+        return super().fit(
+            X, y, sample_weight, clusters=clusters, offset=offset, exposure=exposure, **params
+        )
+
+    def predict_interval(
+        self,
+        X: ArrayLike,
+        confidence_level: float = 0.95,
+        *,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> Array:
+        """Return confidence limits for each row's true mean.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        confidence_level : float, default=0.95
+        offset, exposure : array-like of shape (n_samples,), default=None
+            As for `predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+        """
+        features = check_new_features(self, X)
+        return self._interval(features, confidence_level, offset, exposure)
+
+    def predict(
+        self, X: ArrayLike, *, offset: ArrayLike | None = None, exposure: ArrayLike | None = None
+    ) -> Array:
+        """Predict the mean.
+
+        With ``correction="mse"`` it is averaged over the error that the predictor still has,
+        and so is a constant factor above ``exp(X @ coef_ + intercept_)``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        offset : array-like of shape (n_samples,), default=None
+            Added to the linear predictor.
+        exposure : array-like of shape (n_samples,), default=None
+            The time or size that each row's amount was gathered over. Its log is an offset.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        eta = self._linear_predictor(check_new_features(self, X), offset, exposure)
+        return capped_exp(eta + self._state["error_sd"] ** 2 / 2)
+
+    def score(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> float:
+        """Return D^2, the share of the deviance explained, as the base does.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        y : array-like of shape (n_samples,)
+        sample_weight : array-like of shape (n_samples,), default=None
+        offset, exposure : array-like of shape (n_samples,), default=None
+            As for `predict`.
+
+        Returns
+        -------
+        float
+        """
+        mean = np.maximum(self.predict(X, offset=offset, exposure=exposure), np.finfo(float).tiny)
+        return float(
+            d2_tweedie_score(
+                y, mean, sample_weight=sample_weight, power=self._power(unfreeze(self.estimator_))
+            )
+        )
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags

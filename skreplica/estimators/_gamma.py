@@ -1,0 +1,48 @@
+"""Corrected Gamma regression."""
+
+from typing import Any
+
+from sklearn.linear_model import GammaRegressor
+
+from skreplica.estimators._amount import AmountRegressor
+
+
+class ReplicaCorrectedGammaRegressor(AmountRegressor):
+    """Gamma regression for positive amounts, with a log link, corrected for overfitting.
+
+    The unit of y changes only the intercept and `dispersion_`.
+
+    Parameters
+    ----------
+    estimator : GammaRegressor, default=None
+        None means ``GammaRegressor(alpha=0)``.
+    correction, covariance, prior, weight_type, robust
+        As for every wrapper; see the manual's API page.
+
+    Attributes
+    ----------
+    coef_, raw_coef_, debiased_coef_, mse_coef_ : ndarray of shape (n_features,)
+        Log ratios of means.
+    dispersion_ : float
+        The variance of y over its squared mean.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skreplica import ReplicaCorrectedGammaRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((600, 150))
+    >>> y = rng.exponential(np.exp(0.6 * X[:, 0]))
+    >>> low, high = ReplicaCorrectedGammaRegressor().fit(X, y).conf_int()[0]
+    >>> bool(low < 0.6 < high)
+    True
+    """
+
+    _supported = ("GammaRegressor",)
+    _ratio_name = "mean_ratio"
+
+    def _default_estimator(self) -> Any:
+        return GammaRegressor(alpha=0)
+
+    def _power(self, base: Any) -> float:
+        return 2.0

@@ -1,0 +1,113 @@
+"""What Poisson, Tweedie and Gamma share: a log link, and a variance of ``dispersion mean^power``.
+
+Their losses are measured from the saturated model, and in a unit that the outcome itself sets.
+"""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+from scipy import stats
+from scipy.special import ndtri
+
+from skreplica._arrays import Array
+from skreplica.families._base import Rows, Spread
+from skreplica.families._intercept import InterceptFamily
+
+
+def poisson_quantile(chance: Array, mean: Array) -> Array:
+    """Return Poisson quantiles; scipy's fail for huge means, where the normal law is as good."""
+    exact = stats.poisson.ppf(chance, np.minimum(mean, 1e6))
+    return np.where(mean < 1e6, exact, np.round(mean + np.sqrt(mean) * ndtri(chance)))
+
+
+class Amount(InterceptFamily):
+    """An outcome that is not negative, with rows ``(y, level, log y)`` in units of `y_unit`."""
+
+    has_dispersion = True
+    resolution = 0.45
+    power = 1.0
+    y_unit = 1.0
+    #: What one event adds to the outcome; 0 if the outcome is a continuous multiple of its mean.
+    jump = 1.0
+    #: For drawing outcomes. None stands for counts, in steps of `jump`.
+    dispersion: float | None = None
+
+    def in_units_of(self, y: Array, weights: Array) -> Self:
+        """Return the family for this outcome, such that its unit changes only the intercept."""
+        other, total = copy.copy(self), weights @ y
+        # A typical row with events then has a curvature near 1, as in the other families.
+        other.y_unit = float(total / (weights @ (y > 0)))
+        other.loss_unit = other.y_unit ** (2 - self.power)
+        gap = np.diff(np.unique(np.append(y, 0)).round(12 - int(np.log10(y.max()))))
+        gap = gap[gap > 0].min()
+        if (
+            self.power == 1
+            and gap > 1e-6 * y.max()
+            and np.abs(y / gap - np.round(y / gap)).max() < 1e-4
+        ):
+            other.jump = float(gap)
+        else:  # Events of some typical size leave this share of zeros.
+            zeros = np.average(y == 0, weights=weights)
+            other.jump = float(total / weights.sum() / -np.log(zeros)) if zeros else 0.0
+            other.dispersion = 1.0
+        return other
+
+    def start(self, y: Array, weights: Array) -> Array:
+        return self.true_nuisance(y, weights, np.zeros(len(y)), 0.0)
+
+    def rows(self, y: Array, nuisance: Array) -> Rows:
+        y = y / self.y_unit
+        return *super().rows(y, nuisance - np.log(self.y_unit)), np.log(np.where(y > 0, y, 1))
+
+    def score_overlap(self, rows: Rows, cavity: Array, tau: Spread) -> Array:
+        """A higher mean brings more events, and in the share ``power - 1`` larger ones.
+
+        For the first, ``d E f(y) / d eta = E y (f(y) - f(y - 1))``, which overdispersion leaves
+        true. For the second it is ``E y f'(y)``.
+        """
+        y, *others = rows
+
+        def score(y: Array) -> Array:
+            return self.terms((y, *others), self.proximal((y, *others), cavity, tau)).score
+
+        full, total = score(y), np.zeros(len(y))
+        one_event = np.minimum(y, max(self.jump / self.y_unit, 1e-4))
+        for share, step in [(2 - self.power, one_event), (self.power - 1, 1e-5 * y)]:
+            if share:
+                total += share * y * (full - score(y - step)) / np.where(y > 0, step, 1)
+        return total
+
+    def true_nuisance(self, y: Array, weights: Array, mean: Array, sd: float) -> Array:
+        top = (log_mean := mean + self.offset).max()
+        relative = np.maximum(log_mean - top, -300)
+        weights = weights * np.exp((1 - self.power) * relative)
+        level = np.log(weights @ y / (weights @ np.exp(relative))) - top - sd**2 / 2
+        return np.array([level * self.fit_intercept])
+
+    def noise_level(self, y: Array, weights: Array, mean: Array, sd: float, noise: float) -> float:
+        """Return the dispersion: Pearson's, less what the predictor's own error adds."""
+        expected = np.exp(mean + self.offset + self.true_nuisance(y, weights, mean, sd) + sd**2 / 2)
+        pearson = weights @ ((y - expected) ** 2 / expected**self.power)
+        excess = max(
+            pearson - np.expm1(sd**2) * weights @ expected ** (2 - self.power), pearson / 20
+        )
+        return float(excess / weights.sum() / np.exp(self.power * (self.power - 1) * sd**2 / 2))
+
+    def with_noise(self, level: float) -> Self:
+        other = copy.copy(self)
+        other.dispersion = self.dispersion and max(level, 1e-12 * self.loss_unit)
+        return other
+
+    def deviance(self, y: Array, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
+        return 2 * self.loss_unit * self.terms(self.rows(y, nuisance), eta + sd**2 / 2).loss
+
+    @property
+    def theory_unit(self) -> float:
+        return self.y_unit / (self.jump or self.y_unit)
+
+    def as_population(self, y: Any, counts: Array, nuisance: Array, noise: float) -> dict[str, Any]:
+        level = nuisance + np.mean(self.offset) - np.log(self.jump or self.y_unit)
+        return {"family": "poisson", **self.describe(level)} | (
+            {"stands_in": "Poisson"} if self.power > 1 else {}
+        )

@@ -1,0 +1,41 @@
+"""Tweedie regression with a power above 1 and up to 2: a Poisson number of Gamma amounts."""
+
+import numpy as np
+from scipy.special import exprel
+
+from skreplica._arrays import Array
+from skreplica.families._amount import Amount, poisson_quantile
+from skreplica.families._base import Rows, Spread, Terms
+from skreplica.families._log_linear import capped_exp
+
+
+class Tweedie(Amount):
+    """``score = (y - mean) mean^(1 - power)``, which falls as eta rises, so the loss is convex."""
+
+    def __init__(self, fit_intercept: bool = True, power: float = 1.5) -> None:
+        super().__init__(fit_intercept)
+        self.power = power
+
+    def terms(self, rows: Rows, eta: Array) -> Terms:
+        (y, level, log_y), low, high = rows, 1 - self.power, 2 - self.power
+        eta = np.clip(eta + level, -300, 300)
+        observed, expected, excess = y * np.exp(low * eta), np.exp(high * eta), eta - log_y
+        # exprel keeps the digits as the power nears 1 or 2.
+        loss = capped_exp(high * log_y) * excess * (exprel(high * excess) - exprel(low * excess))
+        loss = np.where(y > 0, loss, expected / max(high, 1e-12))
+        return Terms(loss, observed - expected, high * expected - low * observed)
+
+    def posterior_shape(
+        self, rows: Rows, mean: Array, sd: Spread, power: Spread
+    ) -> tuple[Array, Array]:
+        mode = self.proximal(rows, mean, sd**2 * power)
+        return mode, sd / np.sqrt(
+            1 + sd**2 * power * self.terms(rows, mode).curvature / (1 + sd / 2)
+        )
+
+    def sample(
+        self, y: Array, eta: Array, nuisance: Array, chance: Array, rng: np.random.Generator
+    ) -> Array:
+        mean, high = np.exp(eta + self.offset + nuisance[0]), 2 - self.power
+        rate, shape = mean**high / (high * (self.dispersion or 1)), high / (self.power - 1)
+        return rng.gamma(shape * poisson_quantile(chance, rate), mean / rate / shape)
