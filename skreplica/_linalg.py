@@ -1,4 +1,4 @@
-"""Cholesky factors, with the heavy work in numpy's BLAS.
+"""Gram matrices and Cholesky factors, with the heavy work in numpy's BLAS.
 
 numpy and scipy each ship a BLAS with its own threads. Alternating between them leaves one pool
 spinning against the other, which made fits five times slower on two cores. On large matrices
@@ -128,6 +128,17 @@ def mirror(matrix: Array) -> Array:
         matrix[part, part.stop :] = matrix[part.stop :, part].T
         matrix[part, part] = np.tril(matrix[part, part]) + np.tril(matrix[part, part], -1).T
     return matrix
+
+
+def weighted_gram(X: Array, weights: Array, dtype: type = np.float64) -> Array:
+    """Return ``X' diag(weights) X`` for non-negative weights, without copying X whole."""
+    if X.flags.c_contiguous and dtype is np.float64 and (weights == 1).all():
+        return X.T @ X
+    gram: Array = np.zeros((X.shape[1], X.shape[1]), dtype)
+    # A block also costs a pass over a small result, so it should be far taller than wide.
+    for part in blocks(len(X), len(gram), 8 * len(gram) if len(gram) < LARGE else 512):
+        add_gram(gram, np.multiply(X[part], np.sqrt(weights[part, None]), dtype=dtype, order="C"))
+    return mirror(gram)
 
 
 def symmetric_power(matrix: Array, power: float) -> Array:

@@ -19,7 +19,6 @@ from skreplica._arrays import Array
 from skreplica._linalg import inverse_root
 from skreplica.bases._objective import unfreeze, with_chosen_penalty
 from skreplica.correction._analysis import Analysis
-from skreplica.correction._correct import correct
 from skreplica.estimators._corrected import ReplicaCorrected
 from skreplica.exceptions import OutsideTheoryWarning
 from skreplica.inference._pvalues import critical_value
@@ -118,8 +117,7 @@ def simulation_check(
     estimator._require_one_target("simulation_check")
     check_count("n_simulations", n_simulations, at_least=10)
     critical_value(confidence_level)
-    working = estimator._refit(X, y, {"sample_weight": sample_weight, **design})
-    result = correct(working, estimator._state["covariance"], estimator._state["prior"])
+    result = estimator._result(X, y, {"sample_weight": sample_weight, **design})
     rng = np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
     template, world = _unfitted(estimator, int(rng.integers(2**31))), simulate(result, rng)
 
@@ -170,7 +168,11 @@ def _unfitted(estimator: Any, seed: int) -> Any:
     state = estimator._state
     weight_type = "sampling" if state["weight_type"] == "sampling" else "counts"
     return clone(estimator).set_params(
-        estimator=base, prior="gaussian", weight_type=weight_type, robust=state["is_robust"]
+        estimator=base,
+        prior="gaussian",
+        verbose=False,
+        weight_type=weight_type,
+        robust=state["is_robust"],
     )
 
 

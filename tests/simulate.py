@@ -25,6 +25,12 @@ WRAPPERS = {
 }
 
 
+AMOUNTS = {
+    "gamma": skreplica.ReplicaCorrectedGammaRegressor,
+    "tweedie": skreplica.ReplicaCorrectedTweedieRegressor,
+}
+
+
 class Data(NamedTuple):
     X: np.ndarray
     y: np.ndarray
@@ -57,6 +63,11 @@ def outcome(family, eta, rng, intercept=INTERCEPT, censoring_rate=0.4):
         return eta + intercept + rng.standard_normal(n)
     if family == "poisson":
         return rng.poisson(np.exp(eta + intercept))
+    if family == "gamma":
+        return rng.gamma(2, np.exp(eta + intercept) / 2)
+    if family == "tweedie":  # Power 1.5 and dispersion 2.
+        root = np.exp((eta + intercept) / 2)
+        return rng.gamma(rng.poisson(root), root)
     if family == "ordinal":
         return np.digitize(eta + rng.logistic(size=n), THRESHOLDS)
     failure = rng.exponential(size=n) / np.exp(eta)
@@ -72,6 +83,15 @@ def draw(family, n=150, p=6, *, signal_sd=1.0, design="iid", n_effects=None, see
     coef *= signal_sd / np.sqrt(coef @ A @ coef)
     X = rng.standard_normal((n, p)) @ np.linalg.cholesky(A).T
     return Data(X, outcome(family, X @ coef, rng, **options), coef, A)
+
+
+def classes(n=300, p=6, count=3, signal_sd=1.0, seed=0):
+    """Several classes of unequal sizes, whose coefficients sum to 0."""
+    rng = np.random.default_rng(seed)
+    X, coef = rng.standard_normal((n, p)), rng.standard_normal((count, p)) * signal_sd / p**0.5
+    coef -= coef.mean(axis=0)
+    scores = X @ coef.T + np.linspace(-0.5, 0.5, count)
+    return X, (scores + rng.gumbel(size=scores.shape)).argmax(axis=1), coef
 
 
 def base(family, lam, n):
@@ -134,10 +154,10 @@ def clustered(family, n_clusters, size, p, signal_sd=1.0, seed=0):
     return Data(X, outcomes[family], coef, A), labels
 
 
-def predictions(model, X):
+def predictions(model, X, **design):
     """The prediction that depends on the most of the fit, and on no column's offset."""
     if hasattr(model, "predict_survival_function"):
-        return model.predict_survival_function(X, return_array=True)
+        return model.predict_survival_function(X, return_array=True, **design)
     return model.predict_proba(X) if hasattr(model, "predict_proba") else model.predict(X)
 
 

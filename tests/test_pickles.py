@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
+from scipy import sparse
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import (
@@ -28,7 +29,7 @@ from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis
 
 import skreplica
 from skreplica.inference._state import FORMAT
-from tests.simulate import WRAPPERS, draw, fit, logistic, predictions
+from tests.simulate import AMOUNTS, WRAPPERS, classes, draw, fit, logistic, predictions
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 FOLDER = Path(__file__).parent / "pickles"
@@ -38,14 +39,15 @@ SCIKIT_LEARN = "scikit-learn-" + ".".join(sklearn.__version__.split(".")[:2])
 def outputs(model, X):
     """Everything that a fitted model can report without its training data."""
     table = model.summary().drop(columns="note").to_numpy()
+    strata = {"strata": model.strata_} if hasattr(model, "strata_") else {}
     return [
         table,
-        predictions(model, X),
-        predictions(model.estimator_, X),
+        predictions(model, X, **strata),
+        predictions(model.estimator_, X, **strata),
         model.predict_interval(X),
         model.covariance_[0],
         model.wald_test([0, 1]).statistic,
-        model.order_parameters_.tau,
+        np.ravel(model.order_parameters_)[0].tau,
     ]
 
 
@@ -74,15 +76,42 @@ def examples():
         for base in [*bases, FrozenEstimator(clone(bases[0]).fit(X, y))]:
             model = WRAPPERS[family](base).fit(X, y)
             yield model, X[:2], outputs(model, X[:2])
+    X, y, *_ = draw("cox", 60, 4)
+    rows = {"clusters": np.arange(60) // 2, "offset": X[:, 0] / 3}
+    words = sparse.random(30, 90, 0.08, "csr", random_state=0)
+    for model, table in [
+        (
+            fit(
+                "cox",
+                X,
+                y,
+                1,
+                np.linspace(1, 2, 60),
+                strata=["a", "b"] * 30,
+                entry=y["time"] / 4,
+                **rows,
+            ),
+            X,
+        ),
+        (fit("logistic", *classes(60, 4)[:2], 1), classes(60, 4)[0]),
+        (fit("logistic", *classes(20, 30)[:2], 1, robust=True), classes(20, 30)[0]),
+        (fit("linear", X[:, :2], X[:, 2:], 1, **rows), X[:, :2]),
+        (fit("logistic", words, np.arange(30) % 2, 1), words.toarray()),
+        *(
+            (wrapper().fit(X, y["time"], exposure=np.arange(1, 61)), X)
+            for wrapper in AMOUNTS.values()
+        ),
+    ]:
+        yield model, table[:2], outputs(model, table[:2])
 
 
 class PlainOnly(pickle.Unpickler):
-    """Refuses every class but numpy's, the bases' and the public ones."""
+    """Refuses every class but numpy's and scipy's arrays, the bases' and the public ones."""
 
     def find_class(self, module, name):
         found = super().find_class(module, name)
         assert (
-            module.startswith(("numpy", "sklearn", "sksurv", "_loss"))
+            module.startswith(("numpy", "scipy.sparse", "sklearn", "sksurv", "_loss"))
             or getattr(skreplica, name, None) is found
         ), name
         return found
@@ -103,6 +132,13 @@ def test_stored_estimators_give_their_stored_results(path):
     for model, X, expected in pickle.loads(path.read_bytes()):
         for found, value in zip(outputs(model, X), expected, strict=True):
             assert_allclose(found, value, rtol=1e-7, atol=1e-12)
+
+
+def test_format_1_gains_what_came_later():
+    model, X, _ = pickle.loads(next(FOLDER.glob("format-1-scikit*")).read_bytes())[0]
+    assert clone(model).get_params()["prior"] == model.prior_["kind"] == "gaussian"
+    assert_allclose(model.coef_covariance().to_numpy().diagonal(), model.std_errors_**2)
+    assert np.isfinite(model.marginal_effects(X)).all(axis=None)
 
 
 def test_every_format_is_stored():

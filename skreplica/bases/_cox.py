@@ -4,6 +4,7 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
+from skreplica._progress import fitting
 from skreplica.bases._model import NewtonModel
 from skreplica.bases._survival import SurvivalPredictions
 from skreplica.families._cox import TIES, Cox
@@ -101,14 +102,20 @@ class CoxPH(SurvivalPredictions, NewtonModel):
         -------
         self
         """
-        ties = check_choice("ties", self.ties, TIES)
-        rows = {"sample_weight": sample_weight, "offset": offset, "strata": strata, "entry": entry}
-        check_alignment(X=X, y=y, **rows)
-        features = check_features(self, X)
-        y = check_survival(y, features.shape[0])
-        study, used = check_study(y, rows)
-        family, features = Cox(ties).with_offset(study.offset), features[used]
-        risk_sets = family.prepare(require_event(y[used], study), study)
-        nuisance = self._fit_newton(family, features, risk_sets, study)[1]
-        self._keep_hazard(risk_sets, nuisance, features, family.mean_offset, 0.0)
+        with fitting(self):
+            ties = check_choice("ties", self.ties, TIES)
+            rows = {
+                "sample_weight": sample_weight,
+                "offset": offset,
+                "strata": strata,
+                "entry": entry,
+            }
+            check_alignment(X=X, y=y, **rows)
+            features = check_features(self, X)
+            y = check_survival(y, features.shape[0])
+            study, used = check_study(y, rows)
+            family, features = Cox(ties).with_offset(study.offset), features[used]
+            risk_sets = family.prepare(require_event(y[used], study), study)
+            nuisance = self._fit_newton(family, features, risk_sets, study)[1]
+            self._keep_hazard(risk_sets, nuisance, features, family.mean_offset, 0.0)
         return self

@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from skreplica._arrays import Array
 from skreplica._matrix import dense
 from skreplica._memory import require_memory
+from skreplica._progress import report
 from skreplica.bases._cox import CoxPH
 from skreplica.bases._objective import LEAST_SQUARES, kind_of, log_odds_factor, unfreeze
 from skreplica.correction._working_fit import WorkingFit
@@ -79,6 +80,7 @@ def fit_base(
     if isinstance(base, FrozenEstimator):
         _check_frozen(unfreeze(base), X, names)
         return base
+    report(f"fitting the base, {type(base).__name__}")
     weights = options.get("sample_weight")
     if kind_of(base) in ("CoxPHSurvivalAnalysis", "CoxnetSurvivalAnalysis") and weights is not None:
         rows = repeated_rows(weights, type(base).__name__, "Or use skreplica.CoxPH as the base.")

@@ -5,6 +5,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from skreplica._arrays import Array
+from skreplica._progress import fitting
 from skreplica.bases._classes import OrdinalPredictions
 from skreplica.bases._model import NewtonModel
 from skreplica.families._links import LINKS
@@ -86,17 +87,18 @@ class OrdinalRegression(OrdinalPredictions, NewtonModel):
         -------
         self
         """
-        link = check_choice("link", self.link, LINKS)
-        rows = {"sample_weight": sample_weight, "offset": offset}
-        check_alignment(X=X, y=y, **rows)
-        features = check_features(self, X)
-        codes, levels = check_ordinal(y, features.shape[0])
-        study, used = check_study(codes, rows)
-        present, codes = encode_classes(codes[used])
-        family = Ordinal(link, len(present)).with_offset(study.offset)
-        centre, nuisance = self._fit_newton(family, features[used], codes, study)
-        self.classes_, self._link = levels[present], link
-        self.thresholds_ = nuisance + centre @ self.coef_
+        with fitting(self):
+            link = check_choice("link", self.link, LINKS)
+            rows = {"sample_weight": sample_weight, "offset": offset}
+            check_alignment(X=X, y=y, **rows)
+            features = check_features(self, X)
+            codes, levels = check_ordinal(y, features.shape[0])
+            study, used = check_study(codes, rows)
+            present, codes = encode_classes(codes[used])
+            family = Ordinal(link, len(present)).with_offset(study.offset)
+            centre, nuisance = self._fit_newton(family, features[used], codes, study)
+            self.classes_, self._link = levels[present], link
+            self.thresholds_ = nuisance + centre @ self.coef_
         return self
 
     def _log_probabilities(self, X: Array, eta: Array) -> Array:

@@ -44,7 +44,7 @@ _lend_to_pipelines("predict_survival_function")
 _lend_to_pipelines("predict_cumulative_hazard_function")
 
 
-def _averaged(hazard: Array, sd: float) -> Array:
+def averaged_hazard(hazard: Array, sd: float) -> Array:
     """Return the cumulative hazard of survival averaged over a normal error in the risk score."""
     if sd == 0:
         return hazard
@@ -184,7 +184,7 @@ class SurvivalPredictions:
             )
             before = hazard[np.arange(len(risk)), index[seen - 1]] * (seen > 0)
             hazard = np.maximum(hazard - before[:, None], 0)
-        return self._curves(_averaged(hazard, self._risk_sd)[:, index], 0, return_array)
+        return self._curves(averaged_hazard(hazard, self._risk_sd)[:, index], 0, return_array)
 
     def predict_survival_function(
         self,

@@ -8,6 +8,7 @@ import numpy as np
 
 from skreplica._arrays import Array
 from skreplica._matrix import is_sparse
+from skreplica._progress import report
 from skreplica.correction._concentration import Shapes, measure_shapes
 from skreplica.correction._dependence import Dependence, find_dependence, label_rows
 from skreplica.correction._design import Design
@@ -66,6 +67,7 @@ class Columns:
 
 def prepare_columns(sample: Sample, objective: Objective) -> Columns:
     """Standardise the columns, and find those that depend on others or rest on few rows."""
+    report("decomposing the columns")
     study, centred = sample.study, sample.family.fit_intercept
     matrix, varying, centre, scale = standardise(sample.X, study, centred=centred)
     design, row_labels = Design.of(matrix, study, centred), label_rows(matrix)

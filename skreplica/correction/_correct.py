@@ -2,7 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from skreplica._arrays import Array
+from skreplica._progress import report
 from skreplica.correction._analysis import Analysis, analyse
 from skreplica.correction._predictor import Predictor
 from skreplica.correction._scale_error import with_scale_error
@@ -27,23 +30,25 @@ class Result(NamedTuple):
 
 def correct(working: WorkingFit, covariance: Any, prior: str) -> Result:
     """Correct a working fit. `covariance` is None for "auto", a matrix or an estimator."""
+    report("solving the replica equations")
     analysis, columns = analyse(working), working.columns
-    given = moments = None
+    given = moments = shrunk = None
     if covariance is not None and columns.design.p:
         given = _given.standardised_covariance(covariance, columns)
         moments = _given.second_moments(given, columns)
-        route = _given.debias(analysis, moments)
-    else:
-        tall = _several if working.sample.family.shape else _sample_form
-        route = (tall if columns.independent.is_tall else _wide).debias(analysis)
-
+    # The prior comes first, so that its matrices are gone before the route builds its own.
     if working.steady.is_sparse:
         shrunk = _gaussian.by_rescaling(analysis)._replace(reason="an L1 base keeps its zeros")
-    elif moments is not None:
-        shrunk = _gaussian.by_filter(analysis, route.predictor.coef, moments)
-        shrunk = shrunk._replace(reason="the covariance is given")
-    else:
+    elif moments is None:
         shrunk = (_learnt if prior == "auto" else _gaussian).shrink(analysis)
+
+    report("debiasing")
+    if moments is None:
+        tall = _several if working.sample.family.shape else _sample_form
+        route = (tall if columns.independent.is_tall else _wide).debias(analysis)
+    else:
+        route = _given.debias(analysis, moments)
+    shrunk = shrunk or _gaussian.by_filter(analysis, route.predictor.coef, np.asarray(moments))
 
     inflated = route.predictor._replace(coef=columns.widen(route.predictor.coef))
     debiased = inflated.deflated(analysis).levelled(analysis)

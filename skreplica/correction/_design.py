@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import lapack
 
-from skreplica._arrays import LARGE, Array, blocks, weighted_gram
-from skreplica._linalg import apply_to_grams
+from skreplica._arrays import LARGE, Array, blocks
+from skreplica._linalg import apply_to_grams, weighted_gram
 from skreplica._matrix import (
     Matrix,
     column_ranges,
@@ -85,11 +85,11 @@ class Design:
         if not self.is_dual:
             return (vectors * np.sqrt(self.spectrum[:count, None])).astype(dtype, copy=False)
         axes: Array = np.empty((len(vectors), self.p), dtype)
-        vectors = np.multiply(vectors, np.sqrt(self.counts), dtype=dtype)
+        vectors, root = vectors.astype(dtype, copy=False), np.sqrt(self.counts)
         if is_sparse(self.X):
-            return vectors @ self.X
-        for part in blocks(self.p, len(self.X), at_least=512):
-            axes[:, part] = vectors @ self.X[:, part].astype(dtype, copy=False)
+            return (vectors * root) @ self.X
+        for part in blocks(self.p, len(self.X), at_least=256):
+            axes[:, part] = vectors @ np.multiply(self.X[:, part], root[:, None], dtype=dtype)
         return axes
 
     @cached_property

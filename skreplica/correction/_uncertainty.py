@@ -53,7 +53,7 @@ def noise_root(uncertainty: Uncertainty, contrasts: Array | sparse.csr_array) ->
 
     def product(rows: Matrix) -> Array:
         if isinstance(contrasts, np.ndarray):
-            return (rows @ contrasts.T).T
+            return (rows @ contrasts.T.astype(getattr(rows, "dtype", float))).T.astype(float)
         used = np.unique(contrasts.indices)
         return contrasts[:, used] @ rows[:, used].T
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from skreplica._arrays import LARGE, Array, mean_eigenvalue, weighted_gram
-from skreplica._linalg import strict_cholesky
+from skreplica._arrays import LARGE, Array, mean_eigenvalue
+from skreplica._linalg import strict_cholesky, weighted_gram
 from skreplica._matrix import column_ranges
 from skreplica.correction._columns import Columns
 from skreplica.correction._concentration import Shapes

@@ -66,6 +66,9 @@ class AmountRegressor(RegressorMixin, ReplicaCorrected):
         super()._keep_outcome(result, y, chosen, at_centre)
         self.dispersion_ = result.analysis.noise_level
 
+    def _response(self, eta: Array, levels: Array) -> Array:
+        return np.exp(eta + levels.sum())
+
     def _from_predictor(self, limits: Array) -> Array:
         return np.exp(limits[:, 0])
 

@@ -9,13 +9,15 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from skreplica._arrays import Array
-from skreplica.correction._correct import correct
+from skreplica.correction._correct import Result, correct
 from skreplica.estimators._wrapper import Wrapper
-from skreplica.inference import _held_out, _hypotheses, _tables
+from skreplica.families._multinomial import Multinomial
+from skreplica.inference import _contrasts, _held_out, _hypotheses, _tables
+from skreplica.inference._marginal import Averager
 from skreplica.inference._prediction_error import learnt_predictors
 from skreplica.inference._pvalues import HypothesisTest
 from skreplica.inputs._features import check_new_features, column_positions, feature_names, listing
-from skreplica.inputs._rows import check_offset
+from skreplica.inputs._rows import check_offset, check_weights
 
 
 class ReplicaCorrected(Wrapper):
@@ -39,6 +41,8 @@ class ReplicaCorrected(Wrapper):
         whose scale means nothing. "auto" takes whole numbers for counts.
     robust : bool, default=False
         Whether to use the sandwich covariance. Clusters and sampling weights imply it.
+    verbose : bool, default=False
+        Whether `fit` prints its progress.
 
     Attributes
     ----------
@@ -77,6 +81,8 @@ class ReplicaCorrected(Wrapper):
 
     #: The name of ``exp(coef)``, if it has a meaning.
     _ratio_name: Any = None
+    #: A `Response`: takes predictors and levels to the means. None if they are those already.
+    _response: Any = None
 
     def _from_predictor(self, limits: Array) -> Array:
         """Map limits of shape (n_samples, n_levels, 2) to the scale of the outcome."""
@@ -246,16 +252,163 @@ class ReplicaCorrected(Wrapper):
         -------
         pandas.DataFrame
             Indexed by model ("raw" or "corrected") and metric, with the columns `training`,
-            `leave_one_out` and `optimism`. The metrics are `deviance` for each row, and `auc`
-            (logistic) or `concordance` (Cox, ordinal). "raw" is the base at its exact optimum,
-            or the penalised refit if it has none.
+            `leave_one_out` and `optimism`. The metrics are `deviance` for each row; `auc`
+            (logistic) or `concordance` (Cox, ordinal); `brier` for classes; and
+            `calibration_slope`. "raw" is the base at its exact optimum, or the working fit if it
+            has none.
         """
-        result = correct(
-            self._refit(X, y, {"sample_weight": sample_weight, **design}),
-            self._state["covariance"],
-            self._state["prior"],
-        )
+        result = self._result(X, y, {"sample_weight": sample_weight, **design})
         return _held_out.leave_one_out(result, self._state["correction"])
+
+    def validate(
+        self,
+        X: ArrayLike,
+        y: Any,
+        *,
+        time: float | None = None,
+        sample_weight: ArrayLike | None = None,
+        **design: Any,
+    ) -> pd.DataFrame:
+        """Validate the raw and the corrected model internally, on leave-one-out predictions.
+
+        Parameters
+        ----------
+        X, y, sample_weight, **design
+            As for `leave_one_out`.
+        time : float, default=None
+            For Cox, the time of the Brier score and the intercept. None is the median event time.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows "raw" and "corrected". `calibration_intercept` is how far the outcomes lie
+            above the predictions on the scale of the link, and should be 0. `calibration_slope`
+            should be 1, and is less if the predictions are too bold. The other columns are the
+            metrics of `leave_one_out`.
+        """
+        result = self._result(X, y, {"sample_weight": sample_weight, **design})
+        return _held_out.validate(result, self._state["correction"], time)
+
+    def coef_covariance(self, columns: Any = None) -> pd.DataFrame:
+        """Return the covariance of the debiased coefficients, whose diagonal is ``std_errors_**2``.
+
+        Parameters
+        ----------
+        columns : str, int, or sequence of them, or boolean mask, default=None
+            As for `wald_test`. None means all.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Labelled by feature, or by class and feature. Constant and collinear columns have NaN.
+        """
+        positions = self._positions(columns)
+        return _contrasts.covariance(self._state, positions, self._index(positions))
+
+    def contrast(self, weights: Any, confidence_level: float = 0.95) -> pd.DataFrame:
+        """Estimate and test linear combinations of the debiased coefficients.
+
+        Parameters
+        ----------
+        weights : dict, DataFrame or array-like of shape (n_contrasts, n_features)
+            Such as ``{"a": 1, "b": -1}``, or a row for each contrast. A reference level counts as
+            0. With several classes each gets the contrast, unless the keys are (class, column).
+        confidence_level : float, default=0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each contrast, with the columns of `summary`.
+        """
+        check_is_fitted(self)
+        classes = None if self._state["contrasts"] is None else self.classes_.tolist()
+        matrix, index = _contrasts.read_contrasts(
+            weights, lambda key: self._positions([key])[0], self.n_features_in_, classes
+        )
+        return _contrasts.contrast(
+            self._state, matrix, index, self.raw_coef_, confidence_level, self._ratio_name
+        )
+
+    def marginal_effects(
+        self,
+        X: ArrayLike,
+        columns: Any = None,
+        *,
+        confidence_level: float = 0.95,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> pd.DataFrame:
+        """Return each column's effect on the scale of the outcome, averaged over the rows of X.
+
+        For a column of 0 and 1 it is the difference between them, and otherwise a slope. The
+        other columns stay as they are, so it does not suit a column that others are made from.
+        For Cox the scale is the hazard relative to the mean training row.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The training rows, or others to average over. The intervals take them as fixed.
+        columns : str, int, or sequence of them, or boolean mask, default=None
+            As for `wald_test`. None means all.
+        confidence_level : float, default=0.95
+        sample_weight : array-like of shape (n_samples,), default=None
+            The rows' weights in the average.
+        offset, exposure : array-like of shape (n_samples,), default=None
+            As for the predictions.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With `effect`, `se`, `ci_lower` and `ci_upper`. Ordinal and multinomial models have a
+            block for each class's probability.
+        """
+        X, positions, state = check_new_features(self, X), self._positions(columns), self._state
+        if exposure is not None and "exposure" not in self._row_arguments:
+            raise TypeError(f"{type(self).__name__} takes no exposure.")
+        weights, C = check_weights(sample_weight, X.shape[0]), state["contrasts"]
+        shift: Any = check_offset(X.shape[0], offset, exposure, C is not None)
+        shift = (
+            shift if C is None or offset is None else Multinomial(len(C)).with_offset(shift).offset
+        )
+        is_known = np.isfinite(np.atleast_2d(self.std_errors_)[0, positions])
+        if self._response is None:
+            found = np.array([self.debiased_coef_, self.std_errors_])[:, None, positions]
+        else:
+            signal = self.signal_sd_**2 / (1 if C is None else 2)
+            rows = Averager(state, X, weights / weights.sum(), shift, self._response, signal)
+            found = np.full(
+                (
+                    2,
+                    len(self._response(rows.eta[:, :1], state["uncertainty"]["levels"])),
+                    len(positions),
+                ),
+                np.nan,
+            )
+            for index in np.flatnonzero(is_known):
+                found[..., index] = rows.effect(positions[index])
+        effect, errors = np.where(is_known, found, np.nan)
+        lower, upper = (
+            _tables.limits(effect, errors, confidence_level, state["column_df"][positions])
+            .reshape(-1, 2)
+            .T
+        )
+        table = {
+            "effect": effect.ravel(),
+            "se": errors.ravel(),
+            "ci_lower": lower,
+            "ci_upper": upper,
+        }
+        return pd.DataFrame(table, self._index(positions, len(effect) > 1))
+
+    def _result(self, X: Any, y: Any, rows: dict[str, Any]) -> Result:
+        return correct(self._refit(X, y, rows), self._state["covariance"], self._state["prior"])
+
+    def _positions(self, columns: Any) -> Array:
+        check_is_fitted(self)
+        return (
+            np.arange(self.n_features_in_) if columns is None else column_positions(self, columns)
+        )
 
     def _require_one_target(self, what: str) -> None:
         if hasattr(self, "estimators_"):
@@ -270,10 +423,10 @@ class ReplicaCorrected(Wrapper):
             )
         return names
 
-    def _index(self, positions: Array | slice = slice(None)) -> pd.Index:
+    def _index(self, positions: Array | slice = slice(None), by_class: bool = False) -> pd.Index:
         """Return labels for the coefficients of these columns."""
         index = pd.Index(self._names(), name="feature")[positions]
-        if self._state["contrasts"] is None:
+        if self._state["contrasts"] is None and not by_class:
             return index
         return pd.MultiIndex.from_product([pd.Index(self.classes_, name="class"), index])
 

@@ -16,7 +16,7 @@ class ReplicaCorrectedGammaRegressor(AmountRegressor):
     ----------
     estimator : GammaRegressor, default=None
         None means ``GammaRegressor(alpha=0)``.
-    correction, covariance, prior, weight_type, robust
+    correction, covariance, prior, weight_type, robust, verbose
         As for every wrapper; see the manual's API page.
 
     Attributes

@@ -40,16 +40,8 @@ class ReplicaCorrectedLogisticRegression(Classifier, ReplicaCorrected):
     ----------
     estimator : LogisticRegression or LogisticRegressionCV, default=None
         With any solver, penalty and class weights. None means ``LogisticRegression()``.
-    correction : {"mse", "debias"}, default="mse"
-        Which coefficients predict: those with the least expected error, or the unbiased ones.
-    covariance : "auto", covariance estimator or array-like, default="auto"
-        The covariance of the columns, if it is known or you want a given estimator of it.
-    prior : {"auto", "gaussian"}, default="auto"
-        Whether `mse_coef_` learns how the effects are distributed, or is the paper's filter.
-    weight_type : {"auto", "counts", "sampling"}, default="auto"
-        How to read `sample_weight`; see the manual's page on study designs.
-    robust : bool, default=False
-        Whether to use the sandwich covariance.
+    correction, covariance, prior, weight_type, robust, verbose
+        As for every wrapper; see the manual's API page.
 
     Attributes
     ----------
@@ -127,6 +119,10 @@ class ReplicaCorrectedLogisticRegression(Classifier, ReplicaCorrected):
 
     def _from_predictor(self, limits: Array) -> Array:
         return expit(limits[:, 0])
+
+    def _response(self, eta: Array, levels: Array) -> Array:
+        eta, C = eta + (levels[:, None] if len(levels) else 0), self._state["contrasts"]
+        return expit(eta) if C is None else softmax(C @ eta, axis=0)
 
     def _scores(self, X: Array, offset: Any, coef: Array, intercept: Array) -> Array:
         """Return the scores of several classes."""

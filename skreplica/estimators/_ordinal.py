@@ -30,16 +30,8 @@ class ReplicaCorrectedOrdinalRegression(OrdinalPredictions, ReplicaCorrected):
     ----------
     estimator : OrdinalRegression, default=None
         None means ``OrdinalRegression(alpha=1.0, link="logit")``.
-    correction : {"mse", "debias"}, default="mse"
-        Which coefficients predict: those with the least expected error, or the unbiased ones.
-    covariance : "auto", covariance estimator or array-like, default="auto"
-        The covariance of the columns, if it is known or you want a given estimator of it.
-    prior : {"auto", "gaussian"}, default="auto"
-        Whether `mse_coef_` learns how the effects are distributed, or is the paper's filter.
-    weight_type : {"auto", "counts", "sampling"}, default="auto"
-        How to read `sample_weight`; see the manual's page on study designs.
-    robust : bool, default=False
-        Whether to use the sandwich covariance.
+    correction, covariance, prior, weight_type, robust, verbose
+        As for every wrapper; see the manual's API page.
 
     Attributes
     ----------
@@ -99,6 +91,10 @@ class ReplicaCorrectedOrdinalRegression(OrdinalPredictions, ReplicaCorrected):
     @property
     def _ratio_name(self) -> str | None:
         return "odds_ratio" if self._link == "logit" else None
+
+    def _response(self, eta: Array, levels: Array) -> Array:
+        below = np.exp(LINKS[self._link].evaluate(-levels[:, None] - eta)[0])
+        return np.diff(below, axis=0, prepend=0, append=1)
 
     def _from_predictor(self, limits: Array) -> Array:
         return np.exp(LINKS[self._link].evaluate(-limits)[1])

@@ -17,16 +17,9 @@ class ReplicaCorrectedPoissonRegressor(AmountRegressor):
     ----------
     estimator : PoissonRegressor, default=None
         None means ``PoissonRegressor(alpha=0)``.
-    correction : {"mse", "debias"}, default="mse"
-        Which coefficients predict: those with the least expected error, or the unbiased ones.
-    covariance : "auto", covariance estimator or array-like, default="auto"
-        The covariance of the columns, if it is known or you want a given estimator of it.
-    prior : {"auto", "gaussian"}, default="auto"
-        Whether `mse_coef_` learns how the effects are distributed, or is the paper's filter.
-    weight_type : {"auto", "counts", "sampling", "exposure"}, default="auto"
-        How to read `sample_weight`; see the manual's page on study designs.
-    robust : bool, default=False
-        Whether to use the sandwich covariance.
+    correction, covariance, prior, weight_type, robust, verbose
+        As for every wrapper; see the manual's API page.
+        Here `weight_type` may also be "exposure": y is then a rate, and the weight its exposure.
 
     Attributes
     ----------

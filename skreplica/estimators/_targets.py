@@ -132,3 +132,7 @@ class SeveralTargets(ReplicaCorrected):
     summary = _for_each_target(ReplicaCorrected.summary)
     lr_test = _for_each_target(ReplicaCorrected.lr_test)
     leave_one_out = _for_each_target(ReplicaCorrected.leave_one_out)
+    validate = _for_each_target(ReplicaCorrected.validate)
+    coef_covariance = _for_each_target(ReplicaCorrected.coef_covariance)
+    contrast = _for_each_target(ReplicaCorrected.contrast)
+    marginal_effects = _for_each_target(ReplicaCorrected.marginal_effects)

@@ -16,7 +16,7 @@ class ReplicaCorrectedTweedieRegressor(AmountRegressor):
     ----------
     estimator : TweedieRegressor, default=None
         None means ``TweedieRegressor(power=1.5, alpha=0)``.
-    correction, covariance, prior, weight_type, robust
+    correction, covariance, prior, weight_type, robust, verbose
         As for every wrapper; see the manual's API page.
 
     Attributes

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skreplica._arrays import Array
 from skreplica._matrix import dense, is_thin, take_rows
+from skreplica._progress import fitting, report
 from skreplica.bases._fitting import adopt_optimum, fit_base, raw_coefficients, with_design
 from skreplica.bases._objective import (
     check_supported,
@@ -63,6 +64,7 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         prior: str = "auto",
         weight_type: str = "auto",
         robust: bool = False,
+        verbose: bool = False,
     ) -> None:
         self.estimator = estimator
         self.correction = correction
@@ -70,6 +72,7 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         self.prior = prior
         self.weight_type = weight_type
         self.robust = robust
+        self.verbose = verbose
 
     @abstractmethod
     def _default_estimator(self) -> Any:
@@ -128,25 +131,18 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         -------
         self
         """
-        before, rows = dict(vars(self)), {"clusters": clusters, "offset": offset}
+        rows = {"clusters": clusters, "offset": offset}
         rows |= {name: params.pop(name, None) for name in self._row_arguments}
-        try:
+        with fitting(self, bool(self.verbose)):
             self._fit(X, y, sample_weight, rows, params)
-        except BaseException:
-            # Half of a new fit beside half of an old one would give wrong numbers silently.
-            self.__dict__.clear()
-            self.__dict__.update(before)
-            raise
+            report("done")
         return self
 
     def _fit(
         self, X: Any, y: Any, weights: Any, rows: dict[str, Any], params: dict[str, Any]
     ) -> Result:
         # Check the inputs.
-        check_choice("correction", self.correction, ("mse", "debias"))
-        check_choice("prior", self.prior, ("auto", "gaussian"))
-        base = self._base()
-        check_supported(unfreeze(base), self._supported, type(self).__name__)
+        base = self._check_parameters()
         weights, routed = route(
             self, super().get_metadata_routing(), unfreeze(base), weights, params
         )
@@ -154,9 +150,7 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         X = check_features(self, X)
         covariance = check_covariance(self.covariance, X.shape[1])
         y = self._check_target(y, X.shape[0])
-        study, used = check_study(
-            y, rows, self.weight_type, check_flag("robust", self.robust), self._has_rates
-        )
+        study, used = check_study(y, rows, self.weight_type, bool(self.robust), self._has_rates)
         samples = self._samples(unfreeze(base), take_rows(X, used), y[used], study)
 
         # Fit the base.
@@ -182,6 +176,14 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
             if finding.message:
                 warn(finding.message, finding.category)
         return result
+
+    def _check_parameters(self) -> Any:
+        """Return the base, if it and the other parameters are valid."""
+        check_choice("correction", self.correction, ("mse", "debias"))
+        check_choice("prior", self.prior, ("auto", "gaussian"))
+        check_flag("robust", self.robust)
+        check_supported(unfreeze(base := self._base()), self._supported, type(self).__name__)
+        return base
 
     def _samples(self, base: Any, X: Array, y: Any, study: Study) -> list[Sample]:
         """Return a sample for each target."""
@@ -310,7 +312,7 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         if "_state" in state:
             state = {**state, "_state": _state.migrated(state["_state"])}
         # Parameters that came after the pickle get the values under which it was fitted.
-        added = {"prior": "auto", "weight_type": "auto", "robust": False}
+        added = {"prior": "auto", "weight_type": "auto", "robust": False, "verbose": False}
         if "_state" in state:
             added |= {"prior": "gaussian", "weight_type": "counts", "weight_type_": "counts"}
             added["prior_"] = {"kind": "gaussian", "description": state["_state"]["prior_words"]}

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from skreplica._arrays import Array, weighted_gram
+from skreplica._arrays import Array
+from skreplica._linalg import weighted_gram
 from skreplica.inputs._study import Study
 
 Rows: TypeAlias = tuple[Array, ...]

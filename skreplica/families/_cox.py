@@ -95,7 +95,7 @@ class Cox(LogLinear, Family):
         gone = y.by_slot(mass * y.jump_gone) / total
         spread = y.by_slot(mass * (y.jump_gone - gone[y.jump_slot]) ** 2)
         # Each block costs a pass over X, so there are at most four.
-        for part in blocks(n_slots, X.shape[1], max(n_slots // 4 + 1, 4 * X.shape[1])):
+        for part in blocks(n_slots, X.shape[1], max(n_slots // 4 + 1, min(4 * X.shape[1], 512))):
             means = y.spans.within(part).by_slot(risk, X)
             means /= first[part, None]
             if spread[part].any():  # The jumps of one slot span two directions.

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.linalg import helmert
 from scipy.special import log_softmax
 
-from skreplica._arrays import Array, blocks, times, weighted_gram
-from skreplica._linalg import add_gram, cholesky, inverse_root, mirror
+from skreplica._arrays import Array, blocks, times
+from skreplica._linalg import add_gram, cholesky, inverse_root, mirror, weighted_gram
 from skreplica.families._base import Family, Rows, Spread, Terms
 from skreplica.inputs._study import Study
 

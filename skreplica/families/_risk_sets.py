@@ -107,6 +107,16 @@ class RiskSets:
         so_far = Spans(first, np.arange(len(first)) + 1, len(first))
         return np.log(so_far.by_row(self.by_slot(np.exp(np.maximum(nuisance - top, -700))))) + top
 
+    def accrued(self, jumps: Array, stop: Array) -> Array:
+        """Sum the slots' `jumps` from each row's entry up to `stop`."""
+        times, strata = (
+            np.unique(self.slot_time),
+            0 if self.study.strata is None else self.study.strata,
+        )
+        keys = self.slot_stratum * len(times) + np.searchsorted(times, self.slot_time)
+        ends = np.searchsorted(keys, strata * len(times) + np.searchsorted(times, stop, "right"))
+        return Spans(self.spans.start, np.maximum(ends, self.spans.start), len(keys)).by_row(jumps)
+
     def draw(self, nuisance: Array, needed: Array, start: Array, is_smooth: bool) -> Array:
         """Return when each row's stratum has gathered `needed` more hazard than at `start`."""
         strata = np.zeros(len(start), np.intp) if self.study.strata is None else self.study.strata

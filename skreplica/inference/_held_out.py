@@ -2,44 +2,123 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import log_softmax
+from scipy.optimize import brentq
+from scipy.special import log_softmax, logsumexp
 from sklearn.metrics import roc_auc_score
 
-from skreplica._arrays import Array
+from skreplica._arrays import Array, along
 from skreplica.correction._correct import Result
-from skreplica.correction._predictor import Predictor
 from skreplica.correction._sample import Sample
+from skreplica.families._base import Family
 from skreplica.families._binary import Logistic
 from skreplica.families._concordance import concordance
 from skreplica.families._cox import Cox
 from skreplica.families._multinomial import Multinomial
 from skreplica.families._ordinal import Ordinal
+from skreplica.inference._forecasts import Forecast, Scores, forecast, log_probabilities, scores
+from skreplica.solver._newton import Problem
 
 
 def leave_one_out(result: Result, kind: str) -> pd.DataFrame:
     """Score the raw fit and the correction `kind`, on the training rows and held out."""
-    working = result.analysis.working
-    fit, sample, study = working.raw, working.sample, working.sample.study
-    raw = Predictor(fit.point.coef, fit.held_out, fit.point.nuisance)
     rows: dict[tuple[str, str], list[float]] = {}
-    for model, (coef, held_out, nuisance, sd) in {
-        "raw": raw,
-        "corrected": result.predictors[kind],
-    }.items():
-        for eta in (fit.problem.predictor(coef), held_out()):
-            deviance = study.population_mean(
-                sample.family.deviance(fit.problem.y, study.population, eta, nuisance, sd)
-            )
-            for metric, value in {
-                "deviance": deviance,
-                **_discrimination(sample, eta, nuisance),
-            }.items():
-                rows.setdefault((model, metric), []).append(value)
+    for model, pair in scores(result, kind).items():
+        training, held_out = (_measures(result, each) for each in pair)
+        rows |= {(model, name): [value, held_out[name]] for name, value in training.items()}
     index = pd.MultiIndex.from_tuples(list(rows), names=["model", "metric"])
     table = pd.DataFrame(list(rows.values()), index=index, columns=["training", "leave_one_out"])
-    better = np.where(index.get_level_values("metric") == "deviance", -1, 1)
+    better = np.where(index.get_level_values("metric").isin(["deviance", "brier"]), -1, 1)
     table["optimism"] = better * (table["training"] - table["leave_one_out"])
     return table
+
+
+def validate(result: Result, kind: str, time: float | None) -> pd.DataFrame:
+    """Return the held-out measures of both models, with those that a survival time needs."""
+    problem, study, rows = result.analysis.fit.problem, result.analysis.fit.study, {}
+    for model, (_, found) in scores(result, kind).items():
+        measures, seen = _measures(result, found), forecast(problem, study.population, found, time)
+        if isinstance(problem.family, Cox):
+            happened = np.average(seen.observed[0], weights=seen.weights)
+            logs = np.log1p(-np.minimum(seen.predicted[0], 1 - 1e-12))
+            level = brentq(
+                lambda at, logs=logs, w=seen.weights, h=happened: (
+                    np.average(-np.expm1(np.exp(at) * logs), weights=w) - h
+                ),
+                -60,
+                60,
+            )
+            measures["brier"] = _brier(seen)
+        else:
+            level = _intercept(problem, study.population, found)
+        first = {
+            "calibration_intercept": level,
+            "calibration_slope": measures.pop("calibration_slope"),
+        }
+        rows[model] = first | measures
+    return pd.DataFrame(rows).T.rename_axis("model")
+
+
+def _measures(result: Result, found: Scores) -> dict[str, float]:
+    problem, sample = result.analysis.fit.problem, result.analysis.working.sample
+    family, weights = problem.family, sample.study.population
+    measures = {
+        "deviance": sample.study.population_mean(family.deviance(problem.y, weights, *found))
+    }
+    measures |= _discrimination(sample, found.eta, found.nuisance)
+    if family.flattens:
+        measures["brier"] = _brier(forecast(problem, weights, found, None))
+    return measures | {"calibration_slope": _slope(problem, weights, found)}
+
+
+def _brier(seen: Forecast) -> float:
+    return float(
+        np.average(np.sum((seen.predicted - seen.observed) ** 2, axis=0), weights=seen.weights)
+    )
+
+
+def _on_link_scale(family: Family, found: Scores) -> Scores:
+    """Return the scores that give the same predictions with no error to average over."""
+    logs = log_probabilities(family, found)
+    if logs is None or not np.any(found.sd):
+        return Scores(found.eta, found.nuisance + family.has_dispersion * found.sd**2 / 2, 0.0)
+    if isinstance(family, Ordinal):  # Exactly so for the middle threshold.
+        below = np.exp(logsumexp(logs[: len(logs) // 2], axis=0)).clip(1e-15, 1 - 1e-15)
+        full = found.nuisance[len(logs) // 2 - 1] - family.link.quantile(below)
+    else:
+        full = (
+            (family.contrasts.T if family.shape else np.array([-1, 1])) @ logs
+        ).T - found.nuisance
+    return Scores(full.T - family.offset, found.nuisance, 0.0)
+
+
+def _slope(problem: Problem, weights: Array, found: Scores) -> float:
+    """Return the coefficient of the scores in a model that has nothing else but free levels."""
+    eta, family = _on_link_scale(problem.family, found).eta, problem.family.with_intercept(True)
+
+    def gradient(slope: float) -> float:
+        terms = family.profile(problem.y, weights, slope * eta, family.start(problem.y, weights))[1]
+        return float(along(terms.score, eta) @ weights)
+
+    low, high = -1.0, 2.0
+    for _ in range(8):  # Only scores that separate the outcome, or are constant, never stop.
+        if gradient(low) > 0 > gradient(high):
+            return float(brentq(gradient, low, high, xtol=1e-9))
+        low, high = 2 * low, 2 * high
+    return np.inf if np.ptp(eta) else np.nan
+
+
+def _intercept(problem: Problem, weights: Array, found: Scores) -> float:
+    """Return how far the outcomes lie above the scores; of several classes', the furthest."""
+    (eta, nuisance, _), family = (
+        _on_link_scale(problem.family, found),
+        problem.family.with_intercept(True),
+    )
+    shifts = family.to_base(
+        family.levels(family.profile(problem.y, weights, eta, nuisance)[0] - nuisance)
+    )
+    return float(
+        shifts[np.abs(shifts).argmax()] if family.shape else shifts[(len(shifts) - 1) // 2]
+    )
 
 
 def _discrimination(sample: Sample, eta: Array, nuisance: Array) -> dict[str, float]:

@@ -41,7 +41,7 @@ def row_error_sd(state: State, ridge: float, X: Any) -> Array:
         return np.full(X.shape[0], shared)
     leverage, ratios = spectrum / (spectrum + ridge), []
     for rows in _parts(state, X):
-        squares = (rows @ factor.T) ** 2 / spectrum
+        squares = (rows.astype(factor.dtype) @ factor.T) ** 2 / spectrum
         outside = np.maximum((rows**2).sum(axis=1) - squares.sum(axis=1), 0)
         outside *= len(state["columns"]) > len(spectrum)
         ratios.append(

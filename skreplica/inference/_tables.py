@@ -88,6 +88,13 @@ def predictors(state: State, X: Array) -> tuple[Array, Array]:
     return np.concatenate(eta), np.concatenate(errors)
 
 
+def notes_on(state: State, positions: Any) -> str:
+    """Return the notes of these columns, then those of the whole fit, then its design."""
+    own = dict.fromkeys(state["column_notes"].get(position) for position in positions)
+    design = "design: " + ", ".join(state["design"]) if state["design"] else None
+    return "; ".join(filter(None, [*own, *state["fit_notes"], design]))
+
+
 def intervals(
     coef: Array, errors: Array, z: Array, pvalues: Array, bounds: Array, ratio: str | None
 ) -> dict[str, Array]:
@@ -115,7 +122,9 @@ def summary(
     """
     mixing = None if classes is None else np.array(list(classes.values()))
     (coef, errors, _), extra = coefficients(state, mixing), raw.shape[-1] - len(names)
-    notes = [None] * extra + [state["column_notes"].get(index) for index in range(len(names))]
+    notes = [notes_on(state, [])] * extra + [
+        notes_on(state, [index]) for index in range(len(names))
+    ]
     if extra:
         origin = np.zeros((1, len(names)))
         value, error = (
@@ -141,10 +150,7 @@ def summary(
     if adjust is not None:
         tested = np.where(np.arange(len(names)) < extra, np.nan, pvalues)
         frame.insert(5, "p_adjusted", adjusted(tested.ravel(), adjust))
-    shared = state["fit_notes"] + ["design: " + ", ".join(state["design"])] * bool(state["design"])
-    frame["note"] = ["; ".join(filter(None, [note, *shared])) for note in notes] * len(
-        classes or [0]
-    )
+    frame["note"] = notes * len(classes or [0])
     frame.attrs["design"] = ", ".join(state["design"]) or "independent rows, weights as counts"
     frame.attrs["prior"] = state["prior_words"]
     return frame

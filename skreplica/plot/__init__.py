@@ -1,6 +1,7 @@
 """Displays in scikit-learn's manner. Drawing needs matplotlib, which the "plot" extra installs."""
 
+from skreplica.plot._calibration import CalibrationDisplay
 from skreplica.plot._coefficients import CoefficientDisplay
 from skreplica.plot._inflation import InflationDisplay
 
-__all__ = ["CoefficientDisplay", "InflationDisplay"]
+__all__ = ["CalibrationDisplay", "CoefficientDisplay", "InflationDisplay"]

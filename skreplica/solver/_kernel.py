@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from skreplica._arrays import Array
+from skreplica._arrays import Array, blocks
 from skreplica._matrix import Matrix, kernel
 
 
@@ -52,7 +52,12 @@ class KernelBasis:
         for (columns, pivots, relative), part, matrix in zip(self._groups, *parts, strict=True):
             if pivots is not None:  # The factor's rows at the pivots are a triangle.
                 dual = np.zeros((*coef.shape[:-1], len(matrix)))
-                dual[..., pivots] = solve_triangular(matrix[pivots], part.T, trans=1, lower=True).T
+                for block in reversed(list(blocks(len(pivots), len(pivots)))):
+                    rows = matrix[pivots[block]]
+                    found = solve_triangular(
+                        rows[:, block], part[..., block].T, trans=1, lower=True
+                    ).T
+                    dual[..., pivots[block]], part = found, part - found @ rows
                 part = (dual @ self._X)[..., columns] * relative
             full[..., columns] = part
         return full

@@ -9,6 +9,7 @@ import numpy as np
 from skreplica._arrays import LARGE, Array, blocks, mean_eigenvalue
 from skreplica._linalg import cholesky, cholesky_solve, conjugate_gradients, dtype_for
 from skreplica._matrix import column_squares
+from skreplica._progress import report
 from skreplica.families._base import Family, Terms
 from skreplica.solver._kernel import KernelBasis
 from skreplica.solver._lasso import lasso_step, working_set
@@ -57,7 +58,7 @@ class Problem:
         gram = self.family.gram(self.weights, point.terms, X, dtype)
         for block in self.family.coupling(self.y, self.weights, point.terms, point.nuisance, X):
             block = block.astype(dtype, copy=False)
-            for part in blocks(len(gram), len(gram), at_least=LARGE // 2):
+            for part in blocks(len(gram), len(gram), at_least=LARGE // 4):
                 gram[part] -= block.T[part] @ block
         return gram
 
@@ -184,6 +185,7 @@ def _newton(problem: Problem, point: Point, max_iter: int, tol: float) -> Optimu
             dtype = dtype_for(
                 len(l2), (largest * column_squares(problem.X) / (problem.l2 + 1e-300)).max(), 1
             )
+        report(f"Newton step {n_iter + 1}, objective {point.objective:.8g}")
         information = problem.information(point, problem.X, dtype)
         factor = cholesky(information, l2)
         size = _relative_move(

@@ -2,8 +2,14 @@
 
 import numpy as np
 
-from skreplica._arrays import Array, blocks, times, weighted_gram
-from skreplica._linalg import apply_to_grams, conjugate_gradients, dtype_for, inverse_root
+from skreplica._arrays import Array, blocks, times
+from skreplica._linalg import (
+    apply_to_grams,
+    conjugate_gradients,
+    dtype_for,
+    inverse_root,
+    weighted_gram,
+)
 from skreplica._matrix import Matrix, column_squares, dense, kernel
 from skreplica.inputs._study import Study
 

@@ -1,5 +1,6 @@
 """The replica-symmetric theory for a population: what a fit will do, before there are data."""
 
+from skreplica.theory._expectations import expected_population
 from skreplica.theory._frontier import separation_frontier
 from skreplica.theory._matrices import CorrectionMatrices, correction_matrices
 from skreplica.theory._planning import (
@@ -14,6 +15,7 @@ __all__ = [
     "CorrectionMatrices",
     "Solution",
     "correction_matrices",
+    "expected_population",
     "optimal_penalty",
     "sample_size_for_inflation",
     "sample_size_for_power",

@@ -10,12 +10,18 @@ from scipy.special import ndtr, ndtri
 
 from skreplica.exceptions import NoSolutionError
 from skreplica.inputs._parameters import check_choice, check_count, check_number
+from skreplica.theory._expectations import expected_population
 from skreplica.theory._solution import Solution
 from skreplica.theory._solve import check_spectrum, solve
 
 
 def sample_size_for_inflation(
-    family: str, *, n_features: int, signal_sd: float, max_inflation: float, **nuisance: Any
+    family: str,
+    *,
+    n_features: int,
+    signal_sd: float | None = None,
+    max_inflation: float,
+    **nuisance: Any,
 ) -> int:
     """Return the smallest n at which an unpenalised fit inflates by at most `max_inflation`.
 
@@ -24,12 +30,13 @@ def sample_size_for_inflation(
     family : str
         As for `solve`.
     n_features : int
-    signal_sd : float
+    signal_sd : float, default=None
         The standard deviation of the true linear predictor.
     max_inflation : float
         Above 1; 1.1 allows coefficients that are 10% too large.
     **nuisance
-        The true nuisance parameters, as for `solve`.
+        The true nuisance parameters, as for `solve`. `prevalence`, and `auc` or `r_squared` in
+        place of `signal_sd`, are read as by `expected_population`.
 
     Returns
     -------
@@ -42,7 +49,7 @@ def sample_size_for_inflation(
     601
     """
     bound = check_number("max_inflation", max_inflation, above=1)
-    question = {"signal_sd": signal_sd, "penalty": 0.0, **nuisance}
+    question = expected_population(family, signal_sd=signal_sd, **nuisance)
     return _smallest_n(
         family, n_features, question, lambda solution, n: solution.inflation <= bound
     )
@@ -52,7 +59,7 @@ def sample_size_for_power(
     family: str,
     *,
     n_features: int,
-    signal_sd: float,
+    signal_sd: float | None = None,
     effect: float,
     power: float = 0.8,
     level: float = 0.05,
@@ -66,7 +73,7 @@ def sample_size_for_power(
     family : str
         As for `solve`.
     n_features : int
-    signal_sd : float
+    signal_sd : float, default=None
         The standard deviation of the true linear predictor, this effect included.
     effect : float
         The true coefficient, for one standard deviation of its column.
@@ -76,7 +83,8 @@ def sample_size_for_power(
     variance_inflation : float, default=1.0
         ``1 / (1 - R^2)`` of that column on the others, in the population.
     **options
-        `penalty`, `spectrum` and the true nuisance parameters, as for `solve`.
+        `penalty`, `spectrum` and the true nuisance parameters, as for `solve`. `prevalence`, and
+        `auc` or `r_squared` in place of `signal_sd`, are read as by `expected_population`.
 
     Returns
     -------
@@ -92,7 +100,8 @@ def sample_size_for_power(
     power = check_number("power", power, above=level, below=1)
     inflation = check_number("variance_inflation", variance_inflation, at_least=1)
     size = abs(check_number("effect", effect)) / np.sqrt(inflation)
-    if not 0 < size <= check_number("signal_sd", signal_sd, at_least=0):
+    question = expected_population(family, signal_sd=signal_sd, **options)
+    if not 0 < size <= question["signal_sd"]:
         raise ValueError(
             f"effect must be non-zero and, being part of it, within signal_sd; got {effect}."
         )
@@ -101,7 +110,7 @@ def sample_size_for_power(
         shift = size * solution.score_overlap * np.sqrt(n / solution.score_variance)
         return bool(ndtr(ndtri(level / 2) + shift) + ndtr(ndtri(level / 2) - shift) >= power)
 
-    return _smallest_n(family, n_features, {"signal_sd": signal_sd, **options}, is_enough)
+    return _smallest_n(family, n_features, question, is_enough)
 
 
 def _smallest_n(

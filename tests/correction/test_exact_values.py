@@ -23,7 +23,9 @@ def test_worked_example():
     X = (X - X.mean(0)) / X.std(0)
     beta = rng.standard_normal(150) / 6
     y = rng.random(500) < expit(X @ beta - 0.5)
-    model = ReplicaCorrectedLogisticRegression(LogisticRegression(C=0.2)).fit(X, y)
+    model = ReplicaCorrectedLogisticRegression(LogisticRegression(C=0.2), prior="gaussian").fit(
+        X, y
+    )
     found = dataclasses.asdict(model.order_parameters_)
     expected = {
         "df": 132.65, "tau": 3.652, "curvature": 36.32 / 500, "score_variance": 42.11 / 500,
@@ -50,7 +52,7 @@ def test_few_columns_give_the_classical_estimates_and_wald_errors(family):
 @pytest.mark.parametrize("lam", [0, 1, 1e4])
 def test_debiased_ridge_is_least_squares(lam):
     X, y, *_ = draw("linear", 60, 30, design="ar")
-    model = fit("linear", X, y, lam)
+    model = fit("linear", X, y, lam, prior="gaussian")
     exact, table = sm.OLS(y, sm.add_constant(X)).fit(), model.summary(0.9)
     assert_allclose(
         table[["coef", "se", "p_value"]].T, [exact.params, exact.bse, exact.pvalues], rtol=1e-7

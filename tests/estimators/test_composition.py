@@ -1,7 +1,9 @@
 """The wrappers inside scikit-learn's and scikit-survival's tools."""
 
+import re
 import subprocess
 import sys
+from unittest import mock
 
 import joblib
 import numpy as np
@@ -23,6 +25,7 @@ from sksurv.functions import StepFunction
 from sksurv.linear_model import CoxnetSurvivalAnalysis
 from sksurv.metrics import as_integrated_brier_score_scorer
 
+import skreplica
 from skreplica import CoxPH, ReplicaCorrectedCoxPH, ReplicaCorrectedLogisticRegression
 from skreplica.diagnostics import simulation_check
 from tests.simulate import WRAPPERS, assert_same_fit, base, draw, predictions
@@ -220,3 +223,25 @@ def test_an_alias_or_a_refusal_of_weights_on_the_base(family, request_):
         routed = make_pipeline(scaler, clone(model)).fit(X, y, **given)[-1]
     assert_same_fit(routed, model.fit(X, y, weights if request_ else None))
     assert_allclose(routed.raw_coef_, model.raw_coef_)
+
+
+def test_verbose_reports_each_step(capsys):
+    X, y, *_ = draw("logistic")
+    WRAPPERS["logistic"](verbose=True).fit(X, y)
+    assert re.search("base.*Newton.*replica.*round 2.*done", capsys.readouterr().out, re.DOTALL)
+    WRAPPERS["logistic"]().fit(X, y)
+    assert capsys.readouterr().out == ""
+
+
+@pytest.mark.parametrize("estimator", [WRAPPERS["cox"](), skreplica.CoxPH()])
+def test_an_interrupt_leaves_the_estimator_as_it_was(estimator):
+    X, y, *_ = draw("cox")
+    for before in (clone(estimator), clone(estimator).fit(X, y)):
+        state = dict(vars(before))
+        with (
+            mock.patch("skreplica.solver._newton.chord_steps", side_effect=KeyboardInterrupt),
+            pytest.raises(KeyboardInterrupt),
+        ):
+            before.fit(X[:, :3], y)
+        assert vars(before).keys() == state.keys()
+        assert all(value is state[name] for name, value in vars(before).items())

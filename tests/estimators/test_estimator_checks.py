@@ -5,7 +5,7 @@ import pytest
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import skreplica
-from tests.simulate import WRAPPERS
+from tests.simulate import AMOUNTS, WRAPPERS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -45,7 +45,7 @@ def refusals(estimator):
     [
         *(
             wrapper(correction=correction)
-            for wrapper in {**WRAPPERS, "cox": CoxWrapper}.values()
+            for wrapper in {**WRAPPERS, **AMOUNTS, "cox": CoxWrapper}.values()
             for correction in ("mse", "debias")
         ),
         skreplica.OrdinalRegression(),

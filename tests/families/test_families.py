@@ -9,10 +9,12 @@ from scipy.stats import norm
 
 from skreplica.families._binary import Logistic, Probit
 from skreplica.families._cox import Cox
+from skreplica.families._gamma import Gamma
 from skreplica.families._gaussian import Gaussian
 from skreplica.families._ordinal import Ordinal
 from skreplica.families._poisson import Poisson
 from skreplica.families._quadrature import marginal_terms
+from skreplica.families._tweedie import Tweedie
 from skreplica.inputs._study import Study
 from skreplica.solver._newton import Problem
 from tests.simulate import draw
@@ -22,6 +24,8 @@ FAMILIES = {
     "probit": ("logistic", Probit()),
     "linear": ("linear", Gaussian()),
     "poisson": ("poisson", Poisson()),
+    "gamma": ("gamma", Gamma()),
+    "tweedie": ("tweedie", Tweedie(power=1.4)),
     "breslow": ("cox", Cox("breslow")),
     "efron": ("cox", Cox("efron")),
     **{link: ("ordinal", Ordinal(link, 4)) for link in ("logit", "cloglog")},

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.metrics import log_loss, roc_auc_score
-from statsmodels.api import PHReg
+from sksurv.metrics import brier_score
+from statsmodels.api import GLM, PHReg, add_constant, families
 
 from skreplica import CoxPH, ReplicaCorrectedCoxPH
 from tests.simulate import draw, fit
@@ -74,3 +75,40 @@ def test_ordinal_concordance_is_somers_d():
     assert model.leave_one_out(X, y).loc[("corrected", "concordance"), "training"] == pytest.approx(
         expected
     )
+
+
+@pytest.mark.parametrize("name", ["logistic", "cox", "poisson"])
+def test_validation_is_close_to_real_refits(name):
+    X, y, *_ = draw(name, 200, 30, signal_sd=0.7 if name == "poisson" else 1.4)
+    table, held = fit(name, X, y, 2).validate(X, y, **{"time": 0.6} if name == "cox" else {}), []
+    for row, x in enumerate(X[:, None]):
+        model = fit(name, np.delete(X, row, 0), np.delete(y, row), 2)
+        for each in (model.estimator_, model):
+            if name == "cox":
+                held.append([each.predict(x)[0], each.predict_survival_function(x)[0](0.6)])
+            else:
+                mean = each.predict_proba(x)[0, 1] if name == "logistic" else each.predict(x)[0]
+                held.append([np.log(mean / (1 - mean * (name == "logistic"))), mean])
+    for (_, row), (eta, mean) in zip(
+        table.iterrows(), np.reshape(held, (200, 2, 2)).transpose(1, 2, 0), strict=True
+    ):
+        if name == "cox":
+            slope, brier = CoxPH().fit(eta[:, None], y).coef_[0], brier_score(y, y, mean, 0.6)[1][0]
+        else:
+            law = families.Binomial() if name == "logistic" else families.Poisson()
+            slope, brier = GLM(y, add_constant(eta), law).fit().params[1], np.mean((y - mean) ** 2)
+            level = GLM(y, np.ones(200), law, offset=eta).fit().params[0]
+            assert row["calibration_intercept"] == pytest.approx(level, abs=0.04)
+        assert row["calibration_slope"] == pytest.approx(slope, abs=0.07)
+        assert name == "poisson" or row["brier"] == pytest.approx(brier, rel=0.04)
+    assert table.loc["raw", "calibration_slope"] < 0.8 < table.loc["corrected", "calibration_slope"]
+
+
+def test_validation_of_every_family_and_a_time_beyond_follow_up(family):
+    X, y, *_ = draw(family, 600, 6)
+    rows = {"offset": np.linspace(-0.1, 0.1, 600), "clusters": np.arange(600) // 2}
+    rows |= {"strata": np.arange(600) % 2, "entry": y["time"] * 0} if family == "cox" else {}
+    model = fit(family, X, y, **rows)
+    assert_allclose(model.validate(X, y, **rows).iloc[:, :2], [[0, 1]] * 2, atol=0.1)
+    with pytest.raises(ValueError, match="time"):
+        model.validate(X, y, time=1e3, **rows)

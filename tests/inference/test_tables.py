@@ -116,7 +116,9 @@ def studies(request):
     samples = [
         draw(request.param, 300, 60, design="pairs", n_effects=6, seed=seed) for seed in range(150)
     ]
-    return request.param, [(data, fit(request.param, data.X, data.y)) for data in samples]
+    return request.param, [
+        (data, fit(request.param, data.X, data.y, prior="gaussian")) for data in samples
+    ]
 
 
 @pytest.mark.filterwarnings("ignore::skreplica.OutsideTheoryWarning")

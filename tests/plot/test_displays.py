@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from skreplica.plot import CoefficientDisplay, InflationDisplay
-from tests.simulate import WRAPPERS, draw, fit
+from skreplica.plot import CalibrationDisplay, CoefficientDisplay, InflationDisplay
+from tests.simulate import WRAPPERS, classes, draw, fit
 
 
 @pytest.fixture(autouse=True)
@@ -41,3 +41,22 @@ def test_inflation_plot_puts_the_fit_on_its_curve(family):
         model.inflation_, rel=0.05
     )
     assert display.curves["no penalty"][-1, 0] < display.frontier <= 1
+
+
+def test_calibration_plot_shows_the_raw_fit_too_bold(family):
+    X, y, *_ = draw(family, 400, 100, signal_sd=0.8)
+    pipeline = make_pipeline(StandardScaler(), WRAPPERS[family]()).fit(X, y)
+    display = CalibrationDisplay.from_estimator(pipeline, X, y, n_bins=5)
+    raw, corrected = (abs(c["observed"] - c["predicted"]).mean() for c in display.curves.values())
+    assert corrected < 0.7 * raw
+    assert_allclose(display.ax_.lines[1].get_xydata(), display.curves["corrected"])
+    plt.close("all")
+
+
+def test_plots_of_several_classes():
+    X, y, _ = classes(200, 8)
+    model = fit("logistic", X, y)
+    assert len(CoefficientDisplay.from_estimator(model).shown_) == 24
+    assert InflationDisplay.from_estimator(model).fit == (0.04, model.inflation_)
+    assert len(CalibrationDisplay.from_estimator(model, X, y).curves["raw"]) == 10
+    plt.close("all")

@@ -1,5 +1,7 @@
 """The solver reaches one optimum from any start."""
 
+import sys
+
 import pytest
 
 from tests.simulate import WRAPPERS, assert_same_fit, base, draw, fit
@@ -10,3 +12,14 @@ def test_many_columns_reach_the_same_optimum_from_a_rough_and_an_exact_base(lam)
     X, y, *_ = draw("logistic", 1000, 200, design="ar")
     exact = base("logistic", lam, 1000).set_params(solver="newton-cholesky", tol=1e-12)
     assert_same_fit(fit("logistic", X, y, lam), WRAPPERS["logistic"](exact).fit(X, y), rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("shape", [(100, 100), (100, 250), (400, 100)])
+def test_single_precision_for_large_matrices_moves_little(family, shape, monkeypatch):
+    X, y, *_ = draw(family, *shape, n_effects=5)
+    exact = fit(family, X, y, 1)
+    for name, module in sys.modules.items():
+        if name.startswith("skreplica.") and hasattr(module, "LARGE"):
+            monkeypatch.setattr(module, "LARGE", 64)
+    assert_same_fit(fit(family, X, y, 1), exact, rtol=2e-3)

@@ -37,6 +37,8 @@ class Shrunk(NamedTuple):
     base_share: float = 0.0  #: How far they fell back on the base.
     learnt: dict[str, Any] | None = None  #: What a learnt prior found, for `prior_`.
     posterior: Posterior | None = None
+    #: The error of each held-out predictor, as rows far from the others have their own.
+    held_out_sd: Array | None = None
     reason: str = ""  #: Why no prior was learnt, if one was wanted.
 
 

@@ -55,7 +55,9 @@ def by_filter(analysis: Analysis, debiased: Array, moments: Array) -> Shrunk:
         lambda rows: (rows @ vectors * (kept / spectrum)) @ vectors.T,
     )
     found = found._replace(coef=columns.widen(found.coef))
-    return Shrunk(_on_true_scale(analysis, found, noise * kept.sum()))
+    return Shrunk(
+        _on_true_scale(analysis, found, noise * kept.sum()), reason="the covariance is given"
+    )
 
 
 def by_rescaling(analysis: Analysis) -> Shrunk:

@@ -56,9 +56,11 @@ def shrink(analysis: Analysis) -> Shrunk:
         held = ours.held_out() + slope * level
         shrunk = shrunk._replace(predictor=ours._replace(held_out=lambda: held))
     scale_variance = variance + family.predicts_by_score * (1 / slope - 1) ** 2
+    posterior = _posterior(analysis, found, scale_variance)
+    excess = np.maximum(found.widening * own / found.error_variance - posterior["ordinary"], 0)
+    sd = shrunk.predictor.error_sd * np.sqrt(1 + excess) if family.flattens else None
     return shrunk._replace(
-        learnt=_describe(analysis, found, slope),
-        posterior=_posterior(analysis, found, scale_variance),
+        learnt=_describe(analysis, found, slope), posterior=posterior, held_out_sd=sd
     )
 
 

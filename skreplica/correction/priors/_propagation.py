@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skreplica._arrays import Array, mean_eigenvalue, times
+from skreplica._progress import report
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._predictor import Predictor
 from skreplica.correction.priors._scale_mixture import ScaleMixture
@@ -120,6 +121,7 @@ def propagate(analysis: Analysis, start: Predictor) -> Propagated | None:
     own: Spread = variance
     step, widening, last = _DAMPING, 1.0, np.zeros_like(eta)
     for n_rounds in range(1, _MAX_ROUNDS + 1):
+        report(f"learning the prior, round {n_rounds}")
         rows.update(cavity, own, widening, 1.0 if n_rounds == 1 else step)
         weights = np.maximum(mean_eigenvalue(rows.weights), 1e-100)
         explained = np.clip(ridge.factorise(study.counts * weights, penalty), 1e-12, 1 - 1e-12)

@@ -1,0 +1,108 @@
+"""Predictions of the training rows on the scale of the outcome, beside what happened."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skreplica._arrays import Array
+from skreplica.bases._survival import averaged_hazard
+from skreplica.correction._correct import Result
+from skreplica.correction._predictor import Predictor
+from skreplica.families._base import Family, Spread
+from skreplica.families._binary import Logistic
+from skreplica.families._log_linear import capped_exp
+from skreplica.families._multinomial import Multinomial
+from skreplica.families._ordinal import Ordinal
+from skreplica.families._risk_sets import RiskSets
+from skreplica.inputs._parameters import check_number
+from skreplica.solver._newton import Problem
+
+
+class Scores(NamedTuple):
+    """A model's linear predictors of the training rows, and what turns them into predictions."""
+
+    eta: Array
+    nuisance: Array
+    sd: Spread
+
+
+class Forecast(NamedTuple):
+    """A line for each class, or one line for other outcomes."""
+
+    predicted: Array
+    observed: Array
+    weights: Array
+
+
+def scores(result: Result, kind: str) -> dict[str, tuple[Scores, Scores]]:
+    """Return the raw and the corrected model's scores, in training and held out."""
+    fit = result.analysis.working.raw
+    raw, found = Predictor(fit.point.coef, fit.held_out, fit.point.nuisance), {}
+    for model, (coef, held_out, nuisance, sd) in {
+        "raw": raw,
+        "corrected": result.predictors[kind],
+    }.items():
+        own = result.shrunk.held_out_sd if (model, kind) == ("corrected", "mse") else None
+        found[model] = (
+            Scores(fit.problem.predictor(coef), nuisance, sd),
+            Scores(held_out(), nuisance, sd if own is None else own),
+        )
+    return found
+
+
+def log_probabilities(family: Family, found: Scores) -> Array | None:
+    """Return a line for each class, if the outcome has classes."""
+    eta, nuisance, sd = found.eta + family.offset, found.nuisance, found.sd
+    if isinstance(family, Multinomial):
+        return family.log_probabilities(
+            (eta.T + nuisance) @ family.contrasts.T, np.full(eta.shape[1], sd)
+        ).T
+    if isinstance(family, Logistic | Ordinal):
+        return family.with_offset(None).log_probabilities(eta, nuisance, sd).T
+    return None
+
+
+def forecast(problem: Problem, weights: Array, found: Scores, time: float | None) -> Forecast:
+    """Return probabilities of classes or of an event by `time`, or else means."""
+    family, y = problem.family, problem.y
+    if isinstance(y, RiskSets):
+        return _by_time(y, found._replace(eta=found.eta + family.offset), time)
+    if time is not None:
+        raise ValueError("time is only for survival models.")
+    if (logs := log_probabilities(family, found)) is not None:
+        lines = slice(len(logs) == 2, None)
+        return Forecast(
+            np.exp(logs)[lines], 1.0 * (y == np.arange(len(logs))[:, None])[lines], weights
+        )
+    eta = found.eta + family.offset + found.nuisance
+    return Forecast(
+        (eta if family.is_least_squares else capped_exp(eta + found.sd**2 / 2))[None],
+        y[None],
+        weights,
+    )
+
+
+def _by_time(y: RiskSets, found: Scores, time: float | None) -> Forecast:
+    """Rows that are followed for long enough stand in for those that were censored before."""
+    time = float(np.median(y.time[y.event])) if time is None else check_number("time", time)
+    has_failed, is_free = y.event & (y.time <= time), y.time > time
+    weights = (
+        y.study.population
+        * (has_failed | is_free)
+        * (True if y.study.entry is None else y.study.entry < time)
+    )
+    if not (weights @ has_failed and weights @ is_free):
+        raise ValueError(
+            f"time={time:g} must come after some event, and before some row's follow-up ends. "
+            "Start-stop rows must each reach it from their own entry."
+        )
+    if not y.event.all():
+        lost = RiskSets.of(~y.event, y.time, y.study)
+        jumps = -np.log1p(
+            -np.minimum(lost.jump_events / lost.at_risk(y.study.population), 1 - 1e-9)
+        )
+        ends = np.where(has_failed, np.nextafter(y.time, -np.inf), time)
+        weights = weights * np.exp(np.where(weights > 0, lost.accrued(jumps, ends), 0))
+    hazard = y.accrued(y.by_slot(capped_exp(found.nuisance)), np.full(len(weights), time))
+    survival = np.exp(-averaged_hazard(hazard * capped_exp(found.eta), float(found.sd)))
+    return Forecast(1 - survival[None], 1.0 * has_failed[None], weights)
