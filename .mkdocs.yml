@@ -5,6 +5,7 @@ nav:
   - Home: index.md
   - Guide: guide.md
   - Inputs and bases: inputs.md
+  - Study designs: designs.md
   - Case study: case-study.md
   - Theory and planning: theory.md
   - Method: method.md

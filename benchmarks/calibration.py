@@ -53,7 +53,7 @@ def classical_covariance(model, X, y):
 
 def one_study(family, n, p, signal_sd, seed):
     sample = simulated(family, n, p, 0.5, signal_sd, p // 10, seed, n_test=100)
-    model = unpenalised(family).fit(sample.X, sample.y)
+    model = unpenalised(family).set_params(prior="gaussian").fit(sample.X, sample.y)
     if model.summary()["note"].str.contains("separation").any():
         return np.full(8, np.nan)
     null, raw = np.flatnonzero(sample.coef == 0), model.raw_coef_.ravel()

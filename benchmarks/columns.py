@@ -69,8 +69,13 @@ def draw(family, kind, is_rare, n, p, seed):
 
 
 def has_note(table):
-    """Say which rows have a note, other than one about the raw coefficients."""
-    return table["note"].str.replace(r"[^;]*raw_coef[^;]*", "", regex=True).str.strip("; ") != ""
+    """Say which rows have a note, other than on the raw coefficients, design or prior."""
+    return (
+        table["note"]
+        .str.replace(r"[^;]*(raw_coef|design: |prior: )[^;]*", "", regex=True)
+        .str.strip("; ")
+        != ""
+    )
 
 
 def one_fit(family, *setting):

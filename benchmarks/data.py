@@ -103,7 +103,7 @@ def real(name):
 def subsampled(name, n, seed):
     X, y, coef = real(name)
     train, test = np.split(np.random.default_rng(seed).permutation(len(X)), [n])
-    A = None if coef is None else X.T @ X / len(X)
+    A = X.T @ X / len(X)
     return Sample(X[train], y[train], X[test[:1000]], y[test[:1000]], coef, A)
 
 

@@ -1,4 +1,4 @@
-"""Fill in docs/limits.md: ``make limits``. Arguments name the tables to redo."""
+"""Fill in docs/limits.md and designs.md: ``make limits``. Arguments name the tables to redo."""
 
 import sys
 from functools import partial
@@ -9,7 +9,7 @@ from sklearn.linear_model import LogisticRegression, LogisticRegressionCV, Ridge
 from sklearn.metrics import log_loss
 from sksurv.linear_model import CoxnetSurvivalAnalysis
 
-from benchmarks import calibration, columns, report, symptoms
+from benchmarks import calibration, columns, designs, families, report, symptoms
 from benchmarks.calibration import repeat
 from benchmarks.data import outcome, simulated
 from benchmarks.speed import WRAPPERS
@@ -209,6 +209,9 @@ def prediction_rows():
 TABLES = {
     "levels": calibration.levels,
     "leave-one-out": calibration.leave_one_out,
+    "reporting": families.reporting_rows,
+    "families": families.accuracy_rows,
+    "designs": designs.rows,
     "holds": partial(accuracy_rows, HOLDS, 200),
     "columns": columns.rows,
     "wide": wide_rows,
@@ -220,4 +223,8 @@ TABLES = {
 if __name__ == "__main__":
     report.write(PAGE, "machine", report.machine())
     for name in sys.argv[1:] or TABLES:
-        report.write(PAGE, name, report.table(list(TABLES[name]())))
+        report.write(
+            "docs/designs.md" if name == "designs" else PAGE,
+            name,
+            report.table(list(TABLES[name]())),
+        )

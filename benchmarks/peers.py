@@ -12,8 +12,8 @@ from lifelines import CoxPHFitter
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sklearn.metrics import log_loss
-from sklearn.model_selection import GridSearchCV
-from sksurv.linear_model import CoxPHSurvivalAnalysis
+from sklearn.model_selection import GridSearchCV, KFold
+from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis
 from sksurv.metrics import brier_score
 
 import skreplica
@@ -75,10 +75,33 @@ def tuned_cox():
     )
 
 
+def tuned_lasso():
+    """Needs scikit-learn 1.8 or later."""
+    grid = np.logspace(-2.5, 1.5, 10)
+    return LogisticRegressionCV(Cs=grid, l1_ratios=[1], solver="liblinear", scoring="neg_log_loss")
+
+
+class TunedCoxLasso:
+    """scikit-survival's lasso, at the one of 10 penalties that does best on 5 folds."""
+
+    def fit(self, X, y):
+        whole = CoxnetSurvivalAnalysis(n_alphas=10, l1_ratio=1, alpha_min_ratio=0.1).fit(X, y)
+        losses = np.zeros(len(whole.alphas_))
+        for train, test in KFold().split(X):
+            part = CoxnetSurvivalAnalysis(alphas=whole.alphas_, l1_ratio=1).fit(X[train], y[train])
+            losses += [partial_loss(y[test], X[test] @ coef) for coef in part.coef_.T]
+        self.coef_ = whole.coef_[:, losses.argmin()]
+        return self
+
+    def predict(self, X):
+        return X @ self.coef_
+
+
 LOGISTIC = {
     "skreplica": corrected(skreplica.ReplicaCorrectedLogisticRegression),
     "LogisticRegression": estimator(LogisticRegression),
     "ridge by CV": estimator(partial(LogisticRegressionCV, scoring="neg_log_loss", max_iter=500)),
+    "lasso by CV": estimator(tuned_lasso),
     "statsmodels": statsmodels_logit,
     "Firth": estimator(FirthLogisticRegression),
 }
@@ -86,10 +109,10 @@ COX = {
     "skreplica": corrected(skreplica.ReplicaCorrectedCoxPH),
     "scikit-survival": estimator(CoxPHSurvivalAnalysis),
     "ridge by CV": estimator(tuned_cox),
+    "lasso by CV": estimator(TunedCoxLasso),
     "lifelines": lifelines_cox,
     "Firth": estimator(FirthCoxPH),
 }
-WIDE_COX = {name: COX[name] for name in ("skreplica", "ridge by CV")}
 CASES = {
     "Logistic, simulated, 1000 x 200": (
         LOGISTIC,
@@ -100,10 +123,8 @@ CASES = {
         partial(simulated, "logistic", 1000, 10, 0.5, 2.2, 5),
     ),
     "Logistic, rhc catheter use, 300 x 65": (LOGISTIC, partial(subsampled, "rhc catheter", 300)),
-    "Logistic, breast cancer, 150 x 30": (LOGISTIC, partial(subsampled, "breast cancer", 150)),
     "Cox, simulated, 300 x 60": (COX, partial(simulated, "cox", 300, 60, 0.5, 1.2, 12)),
     "Cox, rhc survival, 300 x 66": (COX, partial(subsampled, "rhc survival", 300)),
-    "Cox, DBCD gene expression, 200 x 4919": (WIDE_COX, partial(subsampled, "DBCD", 200)),
 }
 
 
@@ -133,8 +154,6 @@ def measure(method, sample):
     else:
         chance = fit.probability(sample.X_test).reshape(len(sample.y_test), -1)[:, -1]
         losses = log_loss(sample.y_test, chance), np.mean((sample.y_test - chance) ** 2)
-    if sample.coef is None:
-        return np.nan, np.nan, np.nan, *losses, seconds
     coverage = np.nan if fit.limits is None else np.nanmean(sample.covered(fit.limits))
     error = np.sum((coef - sample.coef) ** 2) / np.sum(sample.coef**2)
     return sample.slope(fit.for_reading), coverage, error, *losses, seconds

@@ -1,11 +1,15 @@
-"""Fill in docs/benchmarks.md and the README's headline rows: ``make bench``."""
+"""Fill in docs/benchmarks.md and the README's headline rows: ``make bench``.
 
+Arguments name the parts to redo.
+"""
+
+import sys
 import warnings
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks import peers, report, speed
+from benchmarks import league, peers, priors, report, speed
 
 PAGE = "docs/benchmarks.md"
 COLUMNS = {
@@ -46,9 +50,7 @@ def defeats(case, results):
     return f"- {case}: {', '.join(lost) or 'nothing'}."
 
 
-def main():
-    report.write(PAGE, "machine", report.machine("statsmodels", "lifelines", "firthmodels"))
-    report.write(PAGE, "speed", report.table(list(speed.races())))
+def compare():
     results = {case: peers.compare(case) for case in peers.CASES}
     tables = (f"### {case}\n\n{report.table(list(rows(frame)))}" for case, frame in results.items())
     report.write(PAGE, "peers", "\n\n".join(tables))
@@ -57,10 +59,16 @@ def main():
         {key: row[key] for key in list(row)[:-1]} for row in rows(next(iter(results.values())))
     ]
     report.write("README.md", "headline", report.table(headline))
-    report.write(PAGE, "scale", report.table(list(speed.scale())))
 
+
+TABLES = {"speed": speed.races, "league": league.rows, "priors": priors.rows, "scale": speed.scale}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    report.write(PAGE, "machine", report.machine("statsmodels", "lifelines", "firthmodels"))
     with threadpool_limits(1):
-        main()
+        for name in sys.argv[1:] or ["peers", *TABLES]:
+            if name == "peers":
+                compare()
+            else:
+                report.write(PAGE, name, report.table(list(TABLES[name]())))

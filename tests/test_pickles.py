@@ -95,7 +95,7 @@ def examples():
         ),
         (fit("logistic", *classes(60, 4)[:2], 1), classes(60, 4)[0]),
         (fit("logistic", *classes(20, 30)[:2], 1, robust=True), classes(20, 30)[0]),
-        (fit("linear", X[:, :2], X[:, 2:], 1, **rows), X[:, :2]),
+        (fit("linear", X[:, :2], X[:, 2:], 1, offset=rows["offset"]), X[:, :2]),
         (fit("logistic", words, np.arange(30) % 2, 1), words.toarray()),
         *(
             (wrapper().fit(X, y["time"], exposure=np.arange(1, 61)), X)

@@ -25,6 +25,16 @@ class Tweedie(Amount):
         loss = np.where(y > 0, loss, expected / max(high, 1e-12))
         return Terms(loss, observed - expected, high * expected - low * observed)
 
+    def proximal_start(self, rows: Rows, centre: Array) -> tuple[Array, Array]:
+        """The answer lies between the centre and where the mean equals y, if y is not 0."""
+        y, level, log_y = rows
+        exact = log_y - level
+        low = np.minimum(centre, np.where(y > 0, exact, -600.0))
+        # Far from there the score is exponential, and Newton's method would crawl.
+        return np.where(
+            y > 0, np.clip(centre, exact - 3, exact + 3), np.minimum(centre, exact + 3)
+        ), low
+
     def posterior_shape(
         self, rows: Rows, mean: Array, sd: Spread, power: Spread
     ) -> tuple[Array, Array]:

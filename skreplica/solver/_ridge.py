@@ -23,10 +23,9 @@ class Ridge:
     def __init__(self, X: Matrix, has_level: bool, may_reuse: bool) -> None:
         # The n x n form must be rebuilt for each penalty, so it must be clearly smaller to pay.
         self.X, self.has_level, self.is_dual = X, has_level, X.shape[1] > 1.5 * X.shape[0]
-        self.weights, self._tolerance = (
-            np.zeros(len(X)),
-            0.1 if may_reuse and not self.is_dual else 0,
-        )
+        self.weights = np.zeros(len(X))
+        # With under 100 columns, a new Gram matrix costs less than the rest of a round.
+        self._tolerance = 0.1 if may_reuse and not self.is_dual and X.shape[1] >= 100 else 0
 
     def factorise(self, weights: Array, penalty: Array) -> Array:
         """Take these, and return the share of each coefficient that the data determine."""

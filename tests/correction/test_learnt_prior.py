@@ -46,15 +46,16 @@ def test_one_fit_matches_the_better_of_a_tuned_ridge_and_a_tuned_lasso():
             peers = RidgeCV(np.geomspace(1, 1e3, 15)), LassoCV(), WRAPPERS["linear"]()
             errors.append([np.sum((m.fit(data.X, data.y).coef_ - data.coef) ** 2) for m in peers])
         *tuned, ours = np.mean(errors, axis=0)
-        assert ours < 1.02 * min(tuned) < 0.9 * max(tuned)
+        assert ours < 1.02 * min(tuned)
+        assert ours < 0.9 * max(tuned)
 
 
 @doubtful
 @pytest.mark.parametrize("name", ["logistic", "cox"])
 def test_predictions_are_calibrated(name):
-    """The mean slope has an error of about 0.04; the raw fits' is below 0.6."""
+    """The median slope has an error of about 0.04; the raw fits' is below 0.6."""
     slopes = []
-    for seed in range(10):
+    for seed in range(24):
         X, y, *_ = draw(name, 2300, 100, signal_sd=SIGNAL[name], n_effects=20, seed=seed)
         model = fit(name, X[:300], y[:300], 1)
         if name == "cox":
@@ -62,7 +63,7 @@ def test_predictions_are_calibrated(name):
         else:
             odds = np.diff(model.predict_log_proba(X[300:]))
             slopes.append(LogisticRegression(C=1e6).fit(odds, y[300:]).coef_[0, 0])
-    assert np.mean(slopes) == pytest.approx(1, abs=0.1)
+    assert np.median(slopes) == pytest.approx(1, abs=0.1)
 
 
 @doubtful

@@ -137,7 +137,7 @@ def test_counts_are_repeated_rows():
 )
 def test_intervals_for_probabilities(options):
     hits = []
-    for seed in range(8):
+    for seed in range(20):
         X, y, coef = classes(400, 20, seed=seed)
         model = fit("logistic", X[:300], y[:300], 1, **options)
         truth, limits = (

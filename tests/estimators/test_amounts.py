@@ -39,7 +39,7 @@ def test_many_columns(name, dispersion):
     assert np.mean([m.summary()["coef"].iloc[0] for _, m in fits]) == pytest.approx(-0.5, abs=0.05)
     data, model = fits[0]
     check = simulation_check(model, data.X, data.y, n_simulations=15, random_state=0).summary
-    assert check.loc["corrected", "coverage"] > max(0.93, check.loc["raw", "coverage"])
+    assert check.loc["corrected", "coverage"] == pytest.approx(0.95, abs=0.02)
 
 
 @pytest.mark.filterwarnings("ignore::skreplica.ReplicaWarning")

@@ -1,4 +1,4 @@
-"""Rescale a predictor so that its leave-one-out predictions fit the outcomes."""
+"""Fit the slope and level of a predictor to its leave-one-out predictions."""
 
 import numpy as np
 
@@ -48,3 +48,34 @@ def calibrated(
         slope,
         1 / precision,
     )
+
+
+def fully_held_out(analysis: Analysis, ours: Predictor, shrinkage: float) -> Predictor:
+    """Take each row out of the level and the scale too, which the iteration learnt from all rows.
+
+    As for James and Stein's estimator, a scale that shrinks by this share costs twice as many
+    degrees of freedom.
+    """
+    study, y, family = analysis.fit.study, analysis.fit.problem.y, analysis.fit.problem.family
+    held_out, sd = ours.held_out(), ours.error_sd * family.flattens
+    terms = marginal_terms(family, family.rows(y, ours.nuisance), held_out, sd)
+    curvature = family.net_curvature(y, terms)
+    mass = study.population * mean_eigenvalue(curvature) + 1e-300
+    eta = held_out - analysis.has_level * (held_out @ mass / mass.sum())[..., None]
+
+    def by_unit(values: Array) -> Array:
+        if study.clusters is None:
+            return study.sampling * values
+        lines = np.atleast_2d(study.population * values)
+        return np.reshape(
+            [np.bincount(study.clusters, v)[study.clusters] for v in lines], values.shape
+        )
+
+    # A unit cannot move the scale further than the others' information, and a weak prior, allow.
+    own = along(times(curvature, eta), eta)
+    others = own @ study.population - by_unit(own) + 1
+    move = 2 * shrinkage * eta * np.clip(by_unit(along(terms.score, eta)) / others, -0.5, 0.5)
+    if analysis.has_level and len(family.with_intercept(True).levels(ours.nuisance)):
+        others = np.maximum(mass.sum() - by_unit(mass / study.population), mass.sum() / 2)
+        move = move + by_unit(terms.score) / others
+    return ours._replace(held_out=lambda: held_out - move)

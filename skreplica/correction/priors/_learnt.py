@@ -10,7 +10,7 @@ from skreplica.correction._analysis import Analysis
 from skreplica.correction._predictor import Predictor
 from skreplica.correction.priors import _gaussian
 from skreplica.correction.priors._base import NOT_CONVERGED, Posterior, Shrunk, with_fallback
-from skreplica.correction.priors._calibration import calibrated
+from skreplica.correction.priors._calibration import calibrated, fully_held_out
 from skreplica.correction.priors._propagation import Propagated, propagate
 
 # Below this p / n the data swamp any prior, and learning one would only cost time.
@@ -52,9 +52,12 @@ def shrink(analysis: Analysis) -> Shrunk:
     shrunk = with_fallback(analysis, ours, ours.held_out()) if family.flattens else Shrunk(ours)
     if shrunk.base_share:
         shrunk = shrunk._replace(predictor=calibrated(analysis, shrunk.predictor, _BASE_DOUBT)[0])
-    if not design.centred:
-        held = ours.held_out() + slope * level
-        shrunk = shrunk._replace(predictor=ours._replace(held_out=lambda: held))
+    shrinkage = found.error_variance / (
+        found.error_variance + np.mean(study.mean(study.centre(eta) ** 2))
+    )
+    ours = fully_held_out(analysis, shrunk.predictor, (1 - shrunk.base_share) * shrinkage)
+    held = ours.held_out() + slope * level
+    shrunk = shrunk._replace(predictor=ours._replace(held_out=lambda: held))
     scale_variance = variance + family.predicts_by_score * (1 / slope - 1) ** 2
     posterior = _posterior(analysis, found, scale_variance)
     excess = np.maximum(found.widening * own / found.error_variance - posterior["ordinary"], 0)

@@ -1,0 +1,116 @@
+"""Coverage under each study design, beside that of the unpenalised fit with its sandwich."""
+
+from functools import partial
+
+import numpy as np
+import statsmodels.api as sm
+
+from benchmarks.calibration import repeat
+from skreplica import CoxPH
+from tests.simulate import clustered, draw, fit, outcome
+
+N = 600
+LAWS = {
+    "linear": sm.families.Gaussian,
+    "logistic": sm.families.Binomial,
+    "poisson": sm.families.Poisson,
+}
+
+
+def clusters(family, p, seed):
+    data, labels = clustered(family, N // 3, 3, p, 0.8, seed)
+    return data, {"clusters": labels}
+
+
+def weights(family, p, seed):
+    sizes = np.random.default_rng(seed + 1000).lognormal(0, 0.6, N)
+    return draw(family, N, p, signal_sd=0.8, seed=seed), {"sample_weight": sizes}
+
+
+def exposure(family, p, seed):
+    data, rng = draw(family, N, p, signal_sd=0.8, seed=seed), np.random.default_rng(seed + 1000)
+    years = rng.lognormal(0, 0.8, N)
+    y = outcome(family, data.X @ data.coef + np.log(years), rng)
+    return data._replace(y=y), {"exposure": years}
+
+
+def unequal_noise(family, p, seed):
+    data = draw(family, N, p, signal_sd=0.8, seed=seed)
+    eta = data.X @ data.coef
+    return data._replace(y=eta + (data.y - eta) * np.exp(data.X[:, 0] / 2)), {"robust": True}
+
+
+def strata(family, p, seed):
+    data, labels = draw(family, N, p, signal_sd=0.8, seed=seed), np.arange(N) % 20
+    data.y["time"] **= 0.5 + labels / 10
+    return data, {"strata": labels}
+
+
+def entry(family, p, seed):
+    data = draw(family, 3 * N, p, signal_sd=0.8, seed=seed)
+    start = np.random.default_rng(seed + 1000).uniform(0, 0.6, 3 * N)
+    seen = np.flatnonzero(start < data.y["time"])[:N]
+    return data._replace(X=data.X[seen], y=data.y[seen]), {"entry": start[seen]}
+
+
+CASES = {
+    "Clusters": (clusters, ["linear", "logistic", "poisson", "cox"]),
+    "Sampling weights": (weights, ["linear", "logistic", "cox"]),
+    "Exposure": (exposure, ["poisson"]),
+    "Unequal noise": (unequal_noise, ["linear"]),
+    "Strata": (strata, ["cox"]),
+    "Delayed entry": (entry, ["cox"]),
+}
+
+
+def classical(family, X, y, rows):
+    """Return the unpenalised coefficients, each row's share of the gradient, and the Hessian."""
+    w = rows.get("sample_weight", np.ones(N))
+    if family != "cox":
+        Z = np.c_[X, np.ones(N)]
+        model = sm.GLM(y, Z, LAWS[family](), exposure=rows.get("exposure"), var_weights=w)
+        coef = model.fit().params
+        return coef, model.score_obs(coef, scale=1), -model.hessian(coef, scale=1)
+    labels, start = rows.get("strata", np.zeros(N)), rows.get("entry", np.full(N, -1.0))
+    coef = CoxPH().fit(X, y, w, strata=labels, entry=start).coef_
+    event, ends = y["event"], y["time"][y["event"], None]
+    shares = (
+        w
+        * np.exp(X @ coef)
+        * (start < ends)
+        * (y["time"] >= ends)
+        * (labels == labels[event, None])
+    )
+    shares /= shares.sum(axis=1, keepdims=True)
+    means, shares = shares @ X, shares * w[event, None]
+    scores = shares.T @ means - shares.sum(axis=0)[:, None] * X
+    scores[event] += w[event, None] * (X[event] - means)
+    return coef, scores, X.T * shares.sum(axis=0) @ X - means.T * w[event] @ means
+
+
+def one_study(design, family, p, seed):
+    data, rows = design(family, p, seed)
+    model = fit(family, data.X, data.y, 1, **rows)
+    coef, scores, hessian = classical(family, data.X, data.y, rows)
+    labels = rows.get("clusters", np.arange(N))
+    sums = (labels == np.unique(labels)[:, None]) @ scores
+    errors = np.linalg.norm(sums @ np.linalg.pinv(hessian), axis=0)[:p]
+    theirs = np.mean(abs(coef[:p] - data.coef) < 1.96 * errors)
+    return (
+        data.slope(model.debiased_coef_),
+        data.covered(model).mean(),
+        data.slope(coef[:p]),
+        theirs,
+    )
+
+
+def rows(count=40):
+    for name, (design, families) in CASES.items():
+        for family in families:
+            row = {"Design": name, "Family": family}
+            for ratio in (0.1, 0.3):
+                results = repeat(partial(one_study, design, family, int(ratio * N)), count)
+                for method, at in {"skreplica": 0, "Classical": 2}.items():
+                    slope, coverage = np.median(results[:, at]), results[:, at + 1].mean()
+                    row[f"{method}, {ratio}"] = f"{coverage:.3f} ({slope:.2f})"
+            yield row
