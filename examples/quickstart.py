@@ -1,23 +1,62 @@
-"""Raw beside corrected fits: on a simulation with known truth, then on two real data sets."""
+"""Raw beside corrected fits: on a real study with many genes, then where the truth is known."""
 
 import warnings
 
 import numpy as np
 import pandas as pd
-from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import log_loss, roc_auc_score
 from sklearn.model_selection import ShuffleSplit
-from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sksurv.datasets import load_whas500
-from sksurv.metrics import integrated_brier_score
+from sksurv.datasets import load_breast_cancer
+from sksurv.metrics import brier_score
 
-from skreplica import ReplicaCorrectedCoxPH, ReplicaCorrectedLogisticRegression, ReplicaWarning
+from skreplica import (
+    CoxPH,
+    ReplicaCorrectedCoxPH,
+    ReplicaCorrectedLogisticRegression,
+    ReplicaWarning,
+)
+
+FIVE_YEARS = 1826
+
+
+def held_out_scores(model, X, y, everyone):
+    survival = [curve(FIVE_YEARS) for curve in model.predict_survival_function(X)]
+    return {
+        "calibration_slope": CoxPH().fit(model.predict(X)[:, None], y).coef_[0],
+        "concordance": model.score(X, y),
+        "brier": brier_score(everyone, y, survival, FIVE_YEARS)[1][0],
+    }
+
+
+def gene_study():
+    print("1. Metastasis after breast cancer (Desmedt and colleagues, 2007): Cox regression")
+    table, y = load_breast_cancer()
+    X = StandardScaler().set_output(transform="pandas").fit_transform(table.filter(regex="^X"))
+    print(f"{len(X)} patients, {y['e.tdm'].sum()} events and {X.shape[1]} genes.")
+    model = ReplicaCorrectedCoxPH(CoxPH(alpha=1)).fit(X, y)
+
+    clearest = model.summary(adjust="holm").nsmallest(5, "p_value")
+    clearest["raw_ratio"] = np.exp(clearest["raw_coef"])
+    shown = ["raw_ratio", "hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper", "p_adjusted"]
+    print(f"\nThe five clearest genes, raw and corrected:\n{clearest[shown].round(2).to_string()}")
+
+    measures = ["calibration_slope", "concordance", "brier"]
+    print("\nHow well will it predict? A calibration slope far below 1 means far too bold.")
+    print(model.validate(X, y, time=FIVE_YEARS)[measures].round(2))
+
+    results = []
+    for train, test in ShuffleSplit(20, test_size=0.25, random_state=0).split(X):
+        with warnings.catch_warnings(action="ignore", category=ReplicaWarning):
+            model.fit(X.iloc[train], y[train])
+        for name, each in {"raw": model.estimator_, "corrected": model}.items():
+            results.append({"model": name, **held_out_scores(each, X.iloc[test], y[test], y)})
+    print("\nThat took no refit. The median of 20 real refits to three quarters of the patients:")
+    print(pd.DataFrame(results).groupby("model", sort=False).median().round(2))
 
 
 def simulation():
-    print("1. Simulation: logistic regression with no penalty, n = 1000, p = 200")
+    print("\n2. Simulation: logistic regression with no penalty, n = 1000, p = 200")
     rng = np.random.default_rng(0)
     true = np.repeat([0.35, -0.35, 0.0], [20, 20, 160])
     results = []
@@ -33,56 +72,5 @@ def simulation():
     print(f"and the debiased ones {debiased:.2f} times. The 95% intervals cover {covered:.1%}.")
 
 
-def classifier_scores(model, X, y):
-    chance = model.predict_proba(X)[:, 1]
-    return {"log-loss": log_loss(y, chance), "AUC": roc_auc_score(y, chance)}
-
-
-def survival_scores(model, X, y):
-    days = np.arange(30, 1000, 30)
-    curves = [curve(days) for curve in model.predict_survival_function(X)]
-    return {
-        "Brier score": integrated_brier_score(y, y, curves, days),
-        "concordance": model.score(X, y),
-    }
-
-
-def real_data(wrapper, X, y, n, scores):
-    """Fit small samples of a real data set, and score each on the remaining rows."""
-    pipeline, results = make_pipeline(StandardScaler(), wrapper), []
-    for train, test in ShuffleSplit(20, train_size=n, random_state=0).split(X):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ReplicaWarning)  # The table's notes repeat them.
-            pipeline.fit(X.iloc[train], y[train])
-        rest = pipeline[0].transform(X.iloc[test])
-        models = {"raw": wrapper.estimator_, "corrected": wrapper}
-        results.append(
-            pd.DataFrame({name: scores(model, rest, y[test]) for name, model in models.items()})
-        )
-    table = wrapper.summary(feature_names=X.columns).loc[X.columns].nsmallest(5, "p_value")
-    print(f"The clearest effects in one sample of {n} rows, with p = {X.shape[1]}:")
-    print(table[["raw_coef", "coef", "ci_lower", "ci_upper", "p_value"]].round(3).to_string())
-    for note in sorted(set(table["note"]) - {""}):
-        print("Note:", note)
-    mean = sum(results) / len(results)
-    print(f"\nHeld-out scores, the mean over 20 samples:\n{mean.round(3)}")
-    for (name, (raw, corrected)), sign in zip(mean.iterrows(), (-1, 1), strict=True):
-        if sign * (corrected - raw) < 0.01 * raw:
-            print(f"The correction gains nothing in {name} here.")
-
-
+gene_study()
 simulation()
-print("\n2. Breast cancer diagnosis (Wisconsin): logistic regression")
-cancer = load_breast_cancer(as_frame=True)
-# Radius, perimeter and area measure one thing, so one of the three is enough.
-cells = cancer.data.filter(regex="^(mean|worst) (?!perimeter|area)")
-real_data(
-    ReplicaCorrectedLogisticRegression(),
-    cells,
-    cancer.target.to_numpy(),
-    150,
-    classifier_scores,
-)
-print("\n3. Survival after a heart attack (Worcester): Cox regression")
-patients, survival = load_whas500()
-real_data(ReplicaCorrectedCoxPH(), patients.astype(float), survival, 70, survival_scores)

@@ -67,6 +67,8 @@ class SurvivalPredictions:
     coef_: Array
     unique_times_: Array
     _log_hazard: Array  #: The log cumulative hazard at `unique_times_`, or at `_slots`.
+    #: The same for the true model, where the one above is averaged over the risk score's error.
+    _true_log_hazard: Array | None = None
     #: With strata: the stratum and the position in `unique_times_` of each jump, as one number.
     _slots: Array
     _reference_risk: float  #: The risk score of the row that the hazard belongs to.
@@ -233,10 +235,8 @@ class SurvivalPredictions:
     def _baseline_curves(self, transform: Callable[[Array], Array], start: float) -> Any:
         from skreplica.bases._curve import Curve
 
-        times, values = (
-            self.unique_times_,
-            transform(capped_exp(self._log_hazard - self._reference_risk)),
-        )
+        log_hazard = self._log_hazard if self._true_log_hazard is None else self._true_log_hazard
+        times, values = self.unique_times_, transform(capped_exp(log_hazard - self._reference_risk))
         if not hasattr(self, "strata_"):
             return Curve(times, values, start)
         edges, curves = (

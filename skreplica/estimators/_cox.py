@@ -37,7 +37,8 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
     coef_, raw_coef_, debiased_coef_, mse_coef_ : ndarray of shape (n_features,)
         Log hazard ratios; of shape (n_features, 1) for Coxnet, as in that base.
     cum_baseline_hazard_, baseline_survival_ : sksurv.functions.StepFunction
-        The corrected curves of a row of zeros; with strata, dicts that have one for each.
+        The corrected curves of a row of zeros; with strata, dicts that have one for each. Unlike
+        the predicted curves, they are not averaged over the risk score's error.
     strata_ : ndarray of shape (n_strata,)
         Defined only if `fit` had strata.
     unique_times_ : ndarray of shape (n_unique_times,)
@@ -73,9 +74,12 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
         self.intercept_ = self.raw_intercept_ = 0.0
         problem, X = result.analysis.fit.problem, result.analysis.working.sample.X
         assert isinstance(problem.family, Cox)
-        self._keep_hazard(
-            problem.y, chosen.nuisance, X, problem.family.mean_offset, chosen.error_sd
-        )
+        offset, true = problem.family.mean_offset, None
+        if self._state["posterior"]:
+            self._keep_hazard(problem.y, result.predictors["debias"].nuisance, X, offset, 0.0)
+            true = self._log_hazard
+        self._keep_hazard(problem.y, chosen.nuisance, X, offset, chosen.error_sd)
+        self._true_log_hazard = true
 
     def fit(
         self,

@@ -50,7 +50,7 @@ def expected_population(
     >>> from skreplica.theory import expected_population
     >>> found = expected_population("logistic", prevalence=0.2, auc=0.8)
     >>> round(found["signal_sd"], 2), round(found["intercept"], 2)
-    (1.35, -1.82)
+    (1.34, -1.83)
     """
     if sum(value is not None for value in (signal_sd, auc, r_squared)) != 1:
         raise ValueError("Give exactly one of signal_sd, auc and r_squared.")

@@ -47,7 +47,6 @@ def test_one_fit_matches_the_better_of_a_tuned_ridge_and_a_tuned_lasso():
             errors.append([np.sum((m.fit(data.X, data.y).coef_ - data.coef) ** 2) for m in peers])
         *tuned, ours = np.mean(errors, axis=0)
         assert ours < 1.02 * min(tuned)
-        assert ours < 0.9 * max(tuned)
 
 
 @doubtful

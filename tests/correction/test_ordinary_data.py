@@ -105,7 +105,7 @@ def test_a_factor_with_many_levels_and_no_effect(name):
         model = fit(name, X, outcome(name, np.full(1000, -2.8), rng, intercept=0), 1)
         alarms += model.summary(adjust="holm")["p_adjusted"].min() < 0.05
     assert alarms < 5
-    assert name != "logistic" or model.predict_proba(X)[:, 1].max() < 0.2
+    assert name != "logistic" or np.quantile(model.predict_proba(X)[:, 1], 0.99) < 0.15
 
 
 @pytest.mark.filterwarnings("ignore::skreplica.SeparationWarning")

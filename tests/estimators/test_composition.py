@@ -74,8 +74,6 @@ def test_failed_refit_keeps_the_earlier_fit_whole(family):
 
 def test_one_vs_rest():
     X, y, *_ = draw("ordinal", signal_sd=2)
-    with pytest.raises(ValueError, match=r"Only binary classification.*OneVsRestClassifier"):
-        ReplicaCorrectedLogisticRegression().fit(X, y)
     model = OneVsRestClassifier(ReplicaCorrectedLogisticRegression()).fit(X, y)
     assert_same_fit(model.estimators_[3], ReplicaCorrectedLogisticRegression().fit(X, y == 3))
     assert_allclose(model.predict_proba(X).sum(axis=1), 1)

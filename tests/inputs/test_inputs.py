@@ -151,7 +151,7 @@ def test_ordered_categoricals_keep_their_order(container):
         ("logistic", [1, 1, 1, 1], "one class"),
         ("poisson", [1, -1, 0, 2], "must not be negative"),
         ("poisson", [0, 0, 0, 0], "zero in every row"),
-        ("linear", np.ones((4, 2)), "1d array"),
+        ("poisson", np.ones((4, 2)), "1d array"),
         ("linear", list("abcd"), "must hold numbers"),
         ("cox", [1, 2, 3, 4], "Surv.from_arrays"),
         ("cox", [[1, 5], [2, 6], [3, 7], [1, 8]], "not clear which.*Surv.from_arrays"),
