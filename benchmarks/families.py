@@ -103,7 +103,7 @@ def reported(family, seed, n=400, p=80):
     )
 
 
-def reporting_rows(count=200):
+def reporting_rows(count=500):
     names = ["Contrasts", "Effect of a dummy", "Effect of a measurement", "`predict_interval`"]
     for family in [*WRAPPERS, *AMOUNTS, "3 classes"]:
         *coverage, ratio = repeat(partial(reported, family), count).mean(axis=0)

@@ -71,6 +71,11 @@ HOLDS = {
         None,
         partial(simulated, "logistic", 300, 450, 0.9, 2, 5),
     ),
+    "Overdispersed counts, 400 x 80": (
+        "poisson",
+        None,
+        partial(simulated, overdispersed, 400, 80, 0.5, 0.7, 10),
+    ),
 }
 WEAK = {
     "Rows of very unequal size, logistic, 400 x 80, signal_sd 4": (
@@ -102,11 +107,6 @@ WEAK = {
         "logistic",
         None,
         partial(simulated, "logistic", 100, 2000, 0, 2, 5),
-    ),
-    "Overdispersed counts, 400 x 80": (
-        "poisson",
-        None,
-        partial(simulated, overdispersed, 400, 80, 0.5, 0.7, 10),
     ),
     "Positives duplicated, logistic, 400 x 80": (
         "logistic",

@@ -106,8 +106,8 @@ def _deviations(mean: Array, covariance: Array, counts: Array) -> Array:
 
 def _marginal(
     C: Array, y: Array, weights: Array, mean: Array, deviations: Array
-) -> tuple[Array, Array]:
-    """Return the rows' scores and their total information, with the predictor integrated out.
+) -> tuple[Array, Array, Array]:
+    """Return the rows' scores, their total information, and the scores' total at each node.
 
     A row's exponentials and a node's multiply, so no array has classes, rows and nodes at once.
     """
@@ -125,7 +125,8 @@ def _marginal(
         ]
     )
     information = np.diag(shares @ weights) - 2 * second + (weights * shares) @ shares.T
-    return C.T[:, y] - C.T @ shares, C.T @ information @ C
+    by_node = (weights * C.T[:, y]) @ mass - C.T @ ((weights * own) @ (mass / totals) * drawn)
+    return C.T[:, y] - C.T @ shares, C.T @ information @ C, by_node
 
 
 def find_truth(
@@ -145,7 +146,7 @@ def find_truth(
         """Return the equation's mismatch, the loss's gradient and information, and the nuisance."""
         here, spread = deflation @ mean, deflation @ deviations
         for _ in range(50):
-            score, information = _marginal(
+            score, information, by_node = _marginal(
                 family.contrasts, y, weights, here + family.rows(y, nuisance)[1], spread
             )
             step = family.fit_intercept * symmetric_power(information, -1) @ (score @ weights)
@@ -158,9 +159,8 @@ def find_truth(
         # The logarithm of that ratio: exact for its size, and to second order for its shape.
         size = np.exp(np.linalg.slogdet(ratio + 1e-100 * identity)[1] / k)
         shape = np.clip(ratio / size - identity * np.trace(ratio / size) / k, -1, 1)
-        gradient = (weights * score) @ here.T + (
-            energy - information
-        ) @ spread @ spread.T / spread.shape[1]
+        # Stein's form of the second term would let a wide spread outrun its nodes, and run away.
+        gradient = (weights * score) @ here.T + by_node @ spread.T
         return np.log(size) * identity + shape, -trust * gradient, trust * information, nuisance
 
     def scaled(at: float, guess: Array) -> Trial:
@@ -179,9 +179,9 @@ def find_truth(
         mismatch, gradient, information, nuisance = evaluate(deflation, nuisance)
         signal = deflation @ moments.signal @ deflation.T
         traceless = shape - identity * np.trace(shape) / k
-        gradient += (
-            abs(rate) / sd**2 * mismatch + signal / SIGNAL_PRIOR_VARIANCE + traceless / _SHAPE_SD**2
-        )
+        size_mismatch = identity * np.trace(mismatch) / k
+        gradient += (abs(rate) * (mismatch - size_mismatch) - rate * size_mismatch) / sd**2
+        gradient += signal / SIGNAL_PRIOR_VARIANCE + traceless / _SHAPE_SD**2
         # The loss's Hessian is about the information times the mean's covariance, both matrices.
         (left, rows), (right, columns) = map(
             np.linalg.eigh, (information, _scatter(study, deflation @ mean, deflation @ mean))

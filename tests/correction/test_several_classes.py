@@ -221,3 +221,12 @@ def test_two_classes_take_a_reference_too():
     assert_allclose(
         model.summary(reference=1)[["coef", "se"]], model.summary()[["coef", "se"]] * [-1, 1]
     )
+
+
+@pytest.mark.filterwarnings("ignore::skreplica.ReplicaWarning")
+@pytest.mark.parametrize("seed", [1, 2, 5])
+def test_the_size_of_nearly_separable_effects_stays_bounded(seed):
+    X, y, coef = classes(300, 60, signal_sd=8, seed=seed)
+    model = fit("logistic", X, y, 1)
+    assert 0.6 < np.sum(model.debiased_coef_ * coef) / np.sum(coef**2) < 1.2
+    assert model.summary()["note"].str.contains("nearly separable").all()
