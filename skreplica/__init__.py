@@ -20,7 +20,7 @@ from skreplica.exceptions import (
 )
 from skreplica.inference._pvalues import HypothesisTest
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CollinearityWarning",
