@@ -22,7 +22,7 @@ def targets(n=120, p=10):
 
 @pytest.mark.parametrize("p", [10, 200])
 @pytest.mark.parametrize(
-    "bases", [[Ridge()] * 4, [Lasso(0.3)] * 4, [Ridge([1, 5, 9]), *map(Ridge, [1, 5, 9])]]
+    "bases", [[Ridge()] * 4, [Lasso(0.3)] * 4, [Ridge(np.array([1, 5, 9])), *map(Ridge, [1, 5, 9])]]
 )
 def test_each_target_gets_its_own_fit(bases, p):
     (X, Y), offset = targets(p=p), np.linspace(0, 1, 120)

@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skreplica import ReplicaWarning
-from tests.simulate import WRAPPERS, assert_same_fit, clustered, draw, fit, outcome
+from tests.simulate import VERSION, WRAPPERS, assert_same_fit, clustered, draw, fit, outcome
 
 GAP = np.r_[np.nan, np.ones(149)]
 
@@ -124,6 +124,8 @@ def test_methods_that_take_the_data_need_its_design():
     ],
 )
 def test_routing(name, argument):
+    if VERSION < (1, 8) and argument != "clusters":
+        pytest.skip("scikit-learn 1.7's default scorer passes no metadata into a Pipeline.")
     X, y, *_ = draw(name)
     values = {"clusters": np.arange(150) // 2, "strata": np.arange(150) % 3}.get(
         argument, np.exp(X[:, 0] / 3)
