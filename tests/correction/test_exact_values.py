@@ -133,7 +133,8 @@ def test_attributes(family, correction):
 @pytest.mark.parametrize("correction", ["mse", "debias"])
 def test_predictions_average_over_the_predictors_error(family, correction):
     X, y, *_ = draw(family, 200, 40)
-    model = WRAPPERS[family](correction=correction).fit(X, y)
+    prior = "gaussian" if family == "cox" else "auto"
+    model = WRAPPERS[family](correction=correction, prior=prior).fit(X, y)
     sd = model.order_parameters_.prediction_sd * (correction == "mse")
     nodes = np.linspace(-8, 8, 401)
     mass = norm.pdf(nodes) / norm.pdf(nodes).sum()
@@ -151,6 +152,15 @@ def test_predictions_average_over_the_predictors_error(family, correction):
     else:
         found, expected = model.predict(X[:5]), (np.exp(eta) if family == "poisson" else eta) @ mass
     assert_allclose(found, expected, atol=1e-5)
+
+
+def test_a_learnt_risk_score_gives_proportional_hazards_with_breslows_level():
+    X, y, *_ = draw("cox", 200, 40)
+    model = WRAPPERS["cox"]().fit(X, y)
+    hazard = model.predict_cumulative_hazard_function(X, return_array=True)
+    assert np.ptp(np.log(hazard[:, 100]) - model.predict(X)) < 1e-9
+    own = hazard[np.arange(200), np.searchsorted(model.unique_times_, y["time"])]
+    assert own.sum() == pytest.approx(y["event"].sum(), rel=0.1)
 
 
 def test_poisson_score_is_its_bases():
