@@ -11,6 +11,7 @@ from scipy.stats import norm
 from sklearn.covariance import OAS, EmpiricalCovariance, LedoitWolf
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
+from sksurv.nonparametric import kaplan_meier_estimator
 
 from skreplica import ReplicaCorrectedLogisticRegression
 from tests.simulate import WRAPPERS, classical, draw, fit
@@ -154,13 +155,14 @@ def test_predictions_average_over_the_predictors_error(family, correction):
     assert_allclose(found, expected, atol=1e-5)
 
 
-def test_a_learnt_risk_score_gives_proportional_hazards_with_breslows_level():
-    X, y, *_ = draw("cox", 200, 40)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_learnt_risk_score_gives_proportional_hazards_at_kaplan_meiers_level(seed):
+    X, y, *_ = draw("cox", 200, 40, seed=seed)
     model = WRAPPERS["cox"]().fit(X, y)
-    hazard = model.predict_cumulative_hazard_function(X, return_array=True)
-    assert np.ptp(np.log(hazard[:, 100]) - model.predict(X)) < 1e-9
-    own = hazard[np.arange(200), np.searchsorted(model.unique_times_, y["time"])]
-    assert own.sum() == pytest.approx(y["event"].sum(), rel=0.1)
+    hazard = model.predict_cumulative_hazard_function(X, return_array=True)[:, 100]
+    assert np.ptp(np.log(hazard) - model.predict(X)) < 1e-9
+    observed = kaplan_meier_estimator(y["event"], y["time"])[1][100]
+    assert np.exp(-hazard).mean() == pytest.approx(observed, abs=0.02)
 
 
 def test_poisson_score_is_its_bases():
