@@ -21,6 +21,11 @@ def blocks(length: int, width: int, at_least: int = _MIN_BLOCK) -> Iterator[slic
     return (slice(start, start + size) for start in range(0, length, size))
 
 
+def centre(values: Array, counts: Array) -> Array:
+    """Subtract the mean over observations."""
+    return values - (values @ counts / counts.sum())[..., None]
+
+
 def times(curvature: Array, values: Array) -> Array:
     """Multiply row by row. With several predictors, a row's curvature is a matrix."""
     return curvature * values if curvature.ndim == 1 else np.einsum("abn,bn->an", curvature, values)

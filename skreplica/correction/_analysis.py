@@ -79,7 +79,7 @@ def analyse(working: WorkingFit) -> Analysis:
     excess = independent.is_tall * np.mean(study.mean(runaway * (2 * response - runaway)))
 
     least_squares = independent.least_squares(response) if independent.is_tall else None
-    robust, effect = None, score_design_effect(design, alone.score)
+    robust = None
     if least_squares is not None:
         fitted = independent.predict(least_squares)
         if study.is_robust and not family.shape:
@@ -87,6 +87,8 @@ def analyse(working: WorkingFit) -> Analysis:
             effect = design_effect(
                 columns, fit, robust, least_squares_variances(independent, response, fitted)[1]
             )
+    if robust is None:
+        effect = score_design_effect(design, alone.score)
     effects = fit_random_effects(design, response - runaway, effect if independent.is_tall else 1)
     if least_squares is None:
         fitted = design.predict(effects.coef)

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skreplica._arrays import Array
+from skreplica._arrays import Array, centre
 from skreplica.correction._cavity import Cavity
-from skreplica.correction._signal import Signal, centre
+from skreplica.correction._signal import Signal
 from skreplica.families._base import Family, Terms
 from skreplica.families._quadrature import marginal_terms
 from skreplica.solver._fit import Fit
@@ -74,6 +74,15 @@ def likelihood_trust(fit: Fit, design_effect: float) -> float:
     return 1 / (max(design_effect, 1) * float(fit.study.population_mean(fit.study.sampling)))
 
 
+def _equation_sd(cavity: Cavity) -> float:
+    """Return the equation's error, which vanishes with the overfitting.
+
+    The likelihood's does not if a rare column carries the signal: it would move the odds ratio of
+    a 2 x 2 table from 19 to 21.5.
+    """
+    return min(EQUATION_SD, cavity.tau / 5)
+
+
 def _integrated(
     family: Family, fit: Fit, cavity: Cavity, signal: Signal, trust: float, mean: Array
 ) -> Truth:
@@ -102,13 +111,12 @@ def _integrated(
         nuisance, terms = family.profile(y, counts, mean, start)
         return Truth(1.0, nuisance, np.zeros_like(nuisance), np.inf, mean, terms, mean)
 
-    # The equation's error vanishes with the overfitting. The likelihood's does not if a rare
-    # column carries the signal: it would move the odds ratio of a 2 x 2 table from 19 to 21.5.
-    equation_sd = min(EQUATION_SD, cavity.tau / 5)
     # Starting with a modest spread keeps the search from the equation's spurious small root.
     first = np.log(max(sd / 1.5, 1.0))
     guess = family.profile(y, counts, mean * np.exp(-first), start)[0]
-    last, sharpness, drift, _ = search(evaluate, evaluate(first, guess), signal.signal, equation_sd)
+    last, sharpness, drift, _ = search(
+        evaluate, evaluate(first, guess), signal.signal, _equation_sd(cavity)
+    )
     inflation = float(np.exp(last.at))
     posterior_mean = mean / inflation + (sd / inflation) ** 2 * last.terms.score
     return Truth(
@@ -172,7 +180,7 @@ def _calibration(family: Family, fit: Fit, cavity: Cavity, slope: float) -> floa
         study.population @ (terms.curvature * eta**2),
         study.sampling * terms.score * eta,
     )
-    noise = np.sum(study.unit_sums(pull).sum(axis=1) ** 2) / min(EQUATION_SD, cavity.tau / 5) ** 2
+    noise = np.sum(study.unit_sums(pull).sum(axis=1) ** 2) / _equation_sd(cavity) ** 2
     return float(np.exp(-information * (study.counts @ pull) / (information**2 + noise + 1e-300)))
 
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from skreplica._arrays import centre
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._sandwich import model_covariance
-from skreplica.correction._signal import centre
 from skreplica.correction._uncertainty import Uncertainty, noise_root
 
 _LARGEST = 0.3**2  # Beyond this, a strong coefficient's interval would reach 0 whatever the data.

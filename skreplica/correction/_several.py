@@ -10,12 +10,12 @@ import numpy as np
 from scipy import stats
 from scipy.linalg import expm
 
-from skreplica._arrays import Array, mean_eigenvalue
+from skreplica._arrays import Array, centre, mean_eigenvalue
 from skreplica._linalg import symmetric_power
 from skreplica.correction._cavity import Cavity
 from skreplica.correction._design import Design
 from skreplica.correction._inflation import EQUATION_SD, SIGNAL_PRIOR_VARIANCE, Trial, Truth, search
-from skreplica.correction._signal import RandomEffects, Signal, centre
+from skreplica.correction._signal import RandomEffects, Signal
 from skreplica.families._base import Family
 from skreplica.inputs._study import Study
 from skreplica.solver._fit import Fit

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from skreplica._arrays import Array, along
+from skreplica._arrays import Array, along, centre
 from skreplica._linalg import symmetric_power
 from skreplica.correction._cavity import Cavity
 from skreplica.correction._design import TALL_RATIO, Design
@@ -44,11 +44,6 @@ class Signal(NamedTuple):
     def unexplained(self) -> float:
         """The variance of the true predictor given the cavity."""
         return max(self.signal - self.slope * self.overlap, 0.0)
-
-
-def centre(values: Array, counts: Array) -> Array:
-    """Subtract the mean over observations."""
-    return values - (values @ counts / counts.sum())[..., None]
 
 
 def least_signal(design: Design) -> float:

@@ -4,10 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtri
 
 from skreplica._arrays import Array, blocks
-from skreplica.correction.priors._base import Posterior
+from skreplica.correction.priors._base import Posterior, ordinary_ratio
 from skreplica.inference._state import State, standardised
 
 
@@ -48,7 +47,7 @@ def row_error_sd(state: State, ridge: float, X: Any) -> Array:
             (squares @ (1 / (spectrum + ridge)) + outside / ridge) / state["new_leverage"]
         )
     shape = leverage.sum() ** 2 / (leverage @ leverage)
-    return shared * np.sqrt(1 + np.maximum(np.concatenate(ratios) - chdtri(shape, 1e-4) / shape, 0))
+    return shared * np.sqrt(1 + np.maximum(np.concatenate(ratios) - ordinary_ratio(shape), 0))
 
 
 def learnt_predictors(

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from skreplica._arrays import Array
+from skreplica._arrays import Array, centre
 from skreplica.correction._correct import Result
-from skreplica.correction._signal import centre
 from skreplica.families._base import Family
 from skreplica.inputs._rows import repeated_rows
 from skreplica.inputs._study import Study

@@ -7,10 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skreplica._arrays import Array, along
+from skreplica._arrays import Array, along, centre
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._correct import Result
-from skreplica.correction._signal import centre
 from skreplica.correction._uncertainty import standard_errors, unidentified
 from skreplica.correction._working_fit import Trouble
 from skreplica.correction.priors._base import NOT_CONVERGED

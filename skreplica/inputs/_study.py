@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skreplica._arrays import Array, blocks
+from skreplica._arrays import Array, blocks, centre
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Study:
 
     def centre(self, values: Array) -> Array:
         """Subtract the mean over observations."""
-        return values - (values @ self.counts / self.counts.sum())[..., None]
+        return centre(values, self.counts)
 
     def unit_sums(self, factors: Array) -> sparse.csr_array:
         """Return the matrix that adds up each unit's observations, times these factors.

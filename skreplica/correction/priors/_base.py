@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
+from scipy.special import chdtri
 
 from skreplica._arrays import LARGE, Array, mean_eigenvalue
 from skreplica.correction._analysis import Analysis
@@ -40,6 +41,11 @@ class Shrunk(NamedTuple):
     #: The error of each held-out predictor, as rows far from the others have their own.
     held_out_sd: Array | None = None
     reason: str = ""  #: Why no prior was learnt, if one was wanted.
+
+
+def ordinary_ratio(df: float) -> float:
+    """Return the multiple of the typical error variance that rows of normal columns seldom pass."""
+    return float(chdtri(df, 1e-4) / df)
 
 
 def with_fallback(analysis: Analysis, ours: Predictor, held_out: Array) -> Shrunk:

@@ -50,7 +50,7 @@ def calibrated(
     )
 
 
-def fully_held_out(analysis: Analysis, ours: Predictor, shrinkage: float) -> Predictor:
+def fully_held_out(analysis: Analysis, ours: Predictor, shrinkage: float) -> Array:
     """Take each row out of the level and the scale too, which the iteration learnt from all rows.
 
     As for James and Stein's estimator, a scale that shrinks by this share costs twice as many
@@ -78,4 +78,4 @@ def fully_held_out(analysis: Analysis, ours: Predictor, shrinkage: float) -> Pre
     if analysis.has_level and len(family.with_intercept(True).levels(ours.nuisance)):
         others = np.maximum(mass.sum() - by_unit(mass / study.population), mass.sum() / 2)
         move = move + by_unit(terms.score) / others
-    return ours._replace(held_out=lambda: held_out - move)
+    return held_out - move

@@ -4,12 +4,18 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtri, ndtri
+from scipy.special import ndtri
 
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._predictor import Predictor
 from skreplica.correction.priors import _gaussian
-from skreplica.correction.priors._base import NOT_CONVERGED, Posterior, Shrunk, with_fallback
+from skreplica.correction.priors._base import (
+    NOT_CONVERGED,
+    Posterior,
+    Shrunk,
+    ordinary_ratio,
+    with_fallback,
+)
 from skreplica.correction.priors._calibration import calibrated, fully_held_out
 from skreplica.correction.priors._propagation import Propagated, propagate
 
@@ -55,9 +61,12 @@ def shrink(analysis: Analysis) -> Shrunk:
     shrinkage = found.error_variance / (
         found.error_variance + np.mean(study.mean(study.centre(eta) ** 2))
     )
-    ours = fully_held_out(analysis, shrunk.predictor, (1 - shrunk.base_share) * shrinkage)
-    held = ours.held_out() + slope * level
-    shrunk = shrunk._replace(predictor=ours._replace(held_out=lambda: held))
+    final, shrinkage = shrunk.predictor, (1 - shrunk.base_share) * shrinkage
+    shrunk = shrunk._replace(
+        predictor=final._replace(
+            held_out=lambda: fully_held_out(analysis, final, shrinkage) + slope * level
+        )
+    )
     scale_variance = variance + family.predicts_by_score * (1 / slope - 1) ** 2
     posterior = _posterior(analysis, found, scale_variance)
     excess = np.maximum(found.widening * own / found.error_variance - posterior["ordinary"], 0)
@@ -102,7 +111,7 @@ def _posterior(analysis: Analysis, found: Propagated, scale_variance: float) -> 
         root=root,
         centre=ridge.centre,
         typical=found.error_variance,
-        ordinary=float(chdtri(shape, 1e-4) / shape),
+        ordinary=ordinary_ratio(shape),
         level_variance=analysis.has_level / ridge.weights.sum(),
         scale_variance=scale_variance,
     )
