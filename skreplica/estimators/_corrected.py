@@ -168,7 +168,8 @@ class ReplicaCorrected(Wrapper):
         pandas.DataFrame
             A row "intercept" if the model has one, then a row for each feature. The columns are
             `raw_coef`, `coef`, `se`, `z`, `p_value`, `ci_lower`, `ci_upper`; then `odds_ratio`,
-            `hazard_ratio` or `rate_ratio`, with ``_lower`` and ``_upper``; and `note`.
+            `hazard_ratio`, `rate_ratio` or `mean_ratio`, with ``_lower`` and ``_upper``; and
+            `note`.
         """
         names = self._names(feature_names)
         has_row = len(self._state["uncertainty"]["levels"]) and not hasattr(self, "thresholds_")

@@ -115,7 +115,8 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            It need not be scaled. Sparse input stays sparse if it has more columns than rows.
+            It need not be scaled. Sparse input stays sparse if it has more columns than rows and
+            at least 90% zeros.
         y : array-like of shape (n_samples,)
             The outcome, as the class describes it.
         sample_weight : array-like of shape (n_samples,), default=None

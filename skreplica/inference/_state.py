@@ -1,4 +1,6 @@
-"""What a fitted wrapper keeps privately: plain arrays and numbers, and no dense training rows.
+"""What a fitted wrapper keeps privately: plain arrays and numbers.
+
+Those of a wide fit can reveal the training rows; docs/inputs.md says when.
 
 Pickles outlive releases. Add a key only with a new `FORMAT` and a migration in `__setstate__`.
 """
