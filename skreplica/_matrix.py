@@ -62,10 +62,10 @@ class LessLowRank:
 
 def is_thin(X: Any) -> bool:
     """Whether X is so wide and so full of zeros that it is best kept sparse."""
-    count = (
-        X.count_nonzero() if sparse.issparse(X) else X.shape[1] > X.shape[0] and np.count_nonzero(X)
-    )
-    return X.shape[1] > X.shape[0] and count <= 0.1 * X.shape[0] * X.shape[1]
+    n, p = X.shape
+    if p <= n:
+        return False
+    return (X.count_nonzero() if sparse.issparse(X) else np.count_nonzero(X)) <= 0.1 * n * p
 
 
 def is_sparse(X: Matrix) -> bool:
@@ -123,11 +123,21 @@ def column_squares(X: Matrix, transform: Array | None = None) -> Array:
     return squares
 
 
+def column_products(X: Matrix, dtype: type = np.float64) -> Array:
+    """Return ``X'X``; for dense X, in this precision."""
+    if not is_sparse(X):
+        X = dense(X).astype(dtype, copy=False)
+        return X.T @ X
+    cross = X.left.T @ X.values - X.left.T @ X.left @ X.right / 2
+    return (X.values.T @ X.values).toarray() - X.right.T @ cross - cross.T @ X.right
+
+
 def column_ranges(X: Matrix) -> Array:
     """Return each column's largest value less its smallest."""
-    return np.concatenate(
-        [np.ptp(X[:, part], axis=0) for part in blocks(X.shape[1], len(X))] or [[]]
-    )
+    ranges = np.empty(X.shape[1])
+    for part in blocks(X.shape[1], len(X)):
+        ranges[part] = np.ptp(X[:, part], axis=0)
+    return ranges
 
 
 def kernel(X: Matrix, weights: Array, dtype: type = np.float64) -> Array:
@@ -144,8 +154,8 @@ def kernel(X: Matrix, weights: Array, dtype: type = np.float64) -> Array:
         for part in blocks(len(X), len(X)):
             product[part] = (rare[part] @ transposed).toarray() - left[part] @ right.T
     for part in blocks(len(columns), len(X), at_least=len(X) // 4 + 256):
-        block = dense(
-            values.take(columns[part], axis=1) if values is X else values[:, columns[part]]
+        block = (
+            values[:, columns[part]].toarray() if is_sparse(X) else X.take(columns[part], axis=1)
         )
         block = np.multiply(block, np.sqrt(weights[columns[part]]), dtype=dtype)
         add_gram(product, block.T)

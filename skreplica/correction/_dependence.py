@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skreplica._arrays import Array
-from skreplica._linalg import cholesky
-from skreplica._matrix import Matrix, column_squares, is_sparse
+from skreplica._linalg import cholesky, strict_cholesky
+from skreplica._matrix import Matrix, column_products, column_squares
 from skreplica.correction._design import TALL_RATIO, Design
 
 _TOLERANCE = 1e-12
@@ -48,30 +48,28 @@ def find_dependence(design: Design, n_distinct_rows: int) -> Dependence:
         for offset in (0, rank // 4):  # Shifted windows catch a set that straddles an edge.
             edges = np.arange(offset or rank // 2, len(kept), rank // 2)
             windows = np.split(kept, edges)
-            found = [_first_basis_nearby(root.take(window, axis=1)) for window in windows]
-            if sum(len(inner) for inner, _ in found) < len(kept):
-                kept = np.concatenate(
-                    [w[inner] for w, (inner, _) in zip(windows, found, strict=True)]
-                )
-                merge = sparse.csr_array(sparse.block_diag([inner for _, inner in found])) @ merge
+            found = [_first_basis_nearby(root, window) for window in windows]
+            if sum(len(basis) for basis, _ in found) < len(kept):
+                bases, merges = zip(*found, strict=True)
+                kept = np.concatenate(bases)
+                merge = sparse.csr_array(sparse.block_diag(merges)) @ merge
     return Dependence(kept, None if len(kept) == design.p else merge)
 
 
-def _first_basis_nearby(columns: Matrix) -> tuple[Array, sparse.csr_array]:
+def _first_basis_nearby(root: Matrix, window: Array) -> tuple[Array, sparse.csr_array]:
     """Do as `_first_basis`, far faster and to half the digits, which suits exact dependence."""
-    if is_sparse(columns):
-        cross = columns.left.T @ columns.values - columns.left.T @ columns.left @ columns.right / 2
-        gram = (columns.values.T @ columns.values).toarray() - columns.right.T @ cross
-        gram -= cross.T @ columns.right
-    else:
-        gram = columns.T @ columns
+    columns = root.take(window, axis=1)
+    # Single precision is enough to show that each column keeps 1% of its variance, as most do.
+    if strict_cholesky(column_products(columns, np.float32), 0.01) is not None:
+        return window, sparse.eye_array(len(window), format="csr")
+    gram = column_products(columns)
     # Under a tiny ridge, a column that adds no direction keeps a pivot of about that size.
     is_new = cholesky(gram, 1e-12 * gram.diagonal()).diagonal() ** 2 > 1e-9 * gram.diagonal()
-    kept, merge = np.flatnonzero(is_new), np.eye(len(gram))[is_new]
+    merge = np.eye(len(gram))[is_new]
     if not is_new.all():
         found = np.linalg.solve(gram[np.ix_(is_new, is_new)], gram[np.ix_(is_new, ~is_new)])
         merge[:, ~is_new] = np.where(np.abs(found) > 1e-7, found, 0)
-    return kept, sparse.csr_array(merge)
+    return window[is_new], sparse.csr_array(merge)
 
 
 def _first_basis(factor: Array) -> tuple[Array, sparse.csr_array]:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.linalg import lapack
 
 from skreplica._arrays import LARGE, Array, blocks
 from skreplica._linalg import apply_to_grams, weighted_gram
@@ -27,12 +26,33 @@ from skreplica.inputs._study import Study
 #: Up to this p/n, least squares on the design is accurate enough to replace an estimate of A.
 TALL_RATIO = 0.8
 _RANK_TOLERANCE = 1e-13
+_SINGLE_TOLERANCE = 1e-6  # Of the largest eigenvalue: ten times single precision's rounding.
 ALONE = 1 - 1e-8  #: A leverage that is 1 but for rounding.
 
 
 def inverse_share(leverage: Array) -> Array:
     """Return ``1 / (1 - leverage)``, or 0 where nothing is left."""
     return (leverage < ALONE) / (1 - np.minimum(leverage, ALONE))
+
+
+def _row_gram(X: Matrix, counts: Array, dtype: type) -> Array:
+    gram, root = kernel(X, np.ones(X.shape[1]), dtype), np.sqrt(counts)
+    gram *= root
+    gram *= root[:, None]
+    return gram
+
+
+def _principal(gram: Array, most: int) -> tuple[Array, Array]:
+    """Return at most this many eigenvalues that rounding cannot explain, and their vectors."""
+    if gram.dtype == np.float32:
+        values, vectors = linalg.eigh(gram.T, overwrite_a=True, check_finite=False, driver="evd")
+        least = _SINGLE_TOLERANCE * values[-1]
+    else:
+        values, vectors = np.linalg.eigh(gram)
+        least = _RANK_TOLERANCE * values.sum()
+    del gram
+    kept = np.flatnonzero(values > least)[::-1][:most]
+    return values[kept].astype(float), vectors.T[kept]
 
 
 @dataclass(frozen=True)
@@ -48,31 +68,18 @@ class Design:
     @classmethod
     def of(cls, X: Matrix, study: Study, centred: bool) -> "Design":
         """Decompose X. Wide data need no p x p matrix."""
-        most = len(X) - centred * round(
-            study.counts.sum() - study.n + 1
-        )  # Centring takes the rest.
+        n_levels = centred * round(study.counts.sum() - study.n + 1)
+        most = len(X) - n_levels
         if X.shape[1] < X.shape[0]:
-            gram = weighted_gram(X := dense(X), study.counts)
-        else:
-            gram, root = kernel(X, np.ones(X.shape[1])), np.sqrt(study.counts)
-            gram *= root
-            gram *= root[:, None]
-            # Wide data use their small eigenvalues only under a ridge, but need the exact rank.
-            tol = _RANK_TOLERANCE * gram.trace()
-            if (
-                len(X) >= LARGE
-                and (rank := min(lapack.dpstrf(gram.T, tol=tol)[2], most)) > TALL_RATIO * study.n
-            ):
-                gram = gram.astype(np.float32)
-                values, vectors = linalg.eigh(
-                    gram.T, overwrite_a=True, check_finite=False, driver="evd"
-                )
-                values = np.maximum(values[::-1][:rank], 1e-7 * values[-1]).astype(float)
-                return cls(X, study, centred, values, np.ascontiguousarray(vectors.T[::-1][:rank]))
-        spectrum, vectors = np.linalg.eigh(gram)
-        del gram
-        kept = np.flatnonzero(spectrum > _RANK_TOLERANCE * spectrum.sum())[::-1][:most]
-        return cls(X, study, centred, spectrum[kept], vectors.T[kept])
+            X = dense(X)
+            return cls(X, study, centred, *_principal(weighted_gram(X, study.counts), most))
+        if len(X) >= LARGE:
+            # Data of so high a rank use their small eigenvalues only under a ridge.
+            spectrum, vectors = _principal(_row_gram(X, study.counts, np.float32), most)
+            if len(spectrum) > TALL_RATIO * study.n:
+                return cls(X, study, centred, spectrum, vectors)
+            del vectors
+        return cls(X, study, centred, *_principal(_row_gram(X, study.counts, np.float64), most))
 
     @property
     def is_dual(self) -> bool:
@@ -84,12 +91,12 @@ class Design:
         vectors = self.vectors[:count]
         if not self.is_dual:
             return (vectors * np.sqrt(self.spectrum[:count, None])).astype(dtype, copy=False)
+        vectors = np.multiply(vectors, np.sqrt(self.counts), dtype=dtype)
+        if is_sparse(self.X) or dtype is np.float64:
+            return vectors @ self.X
         axes: Array = np.empty((len(vectors), self.p), dtype)
-        vectors, root = vectors.astype(dtype, copy=False), np.sqrt(self.counts)
-        if is_sparse(self.X):
-            return (vectors * root) @ self.X
-        for part in blocks(self.p, len(self.X), at_least=256):
-            axes[:, part] = vectors @ np.multiply(self.X[:, part], root[:, None], dtype=dtype)
+        for part in blocks(self.p, len(self.X), at_least=512):
+            axes[:, part] = vectors @ self.X[:, part].astype(dtype)
         return axes
 
     @cached_property
@@ -152,9 +159,8 @@ class Design:
     @property
     def is_tall(self) -> bool:
         """Whether least squares on these columns is unique and has residuals to spare."""
-        return len(self.spectrum) == self.p and self.p <= min(
-            TALL_RATIO * self.n, self.dimension - 1
-        )
+        most = min(TALL_RATIO * self.n, self.dimension - 1)
+        return len(self.spectrum) == self.p <= most
 
     @property
     def means(self) -> Array:
@@ -168,18 +174,16 @@ class Design:
     def components(self, response: Array) -> Array:
         """Return the coordinates of `response` along the unit principal components."""
         if self.is_dual:
-            return (
-                (np.sqrt(self.counts) * response).astype(self.vectors.dtype) @ self.vectors.T
-            ).astype(float)
+            weighted = (np.sqrt(self.counts) * response).astype(self.vectors.dtype)
+            return (weighted @ self.vectors.T).astype(float)
         return (self.counts * response) @ self.X @ self.vectors.T / np.sqrt(self.spectrum)
 
     def ridge(self, components: Array, penalty: float) -> Array:
         """Return the ridge coefficients of the response that has these `components`."""
         weights = components / (self.spectrum + penalty)
         if self.is_dual:
-            return (
-                weights.astype(self.vectors.dtype) @ self.vectors * np.sqrt(self.counts)
-            ) @ self.X
+            by_row = weights.astype(self.vectors.dtype) @ self.vectors
+            return (by_row * np.sqrt(self.counts)) @ self.X
         return (weights * np.sqrt(self.spectrum)) @ self.vectors
 
     def least_squares(self, response: Array) -> Array:
@@ -244,15 +248,8 @@ class Design:
     def row_squares(self) -> Array:
         """The rows' squared lengths."""
         if self.is_dual:
-            return (
-                np.einsum(
-                    "k,ki,ki->i",
-                    self.spectrum.astype(self.vectors.dtype),
-                    self.vectors,
-                    self.vectors,
-                )
-                / self.counts
-            )
+            spectrum = self.spectrum.astype(self.vectors.dtype)
+            return np.einsum("k,ki,ki->i", spectrum, self.vectors, self.vectors) / self.counts
         return np.einsum("ij,ij->i", self.X, self.X)
 
     def shrinkage(self) -> float:
@@ -260,6 +257,6 @@ class Design:
         frobenius = self.spectrum @ self.spectrum / self.n**2
         spread = frobenius - (self.spectrum.sum() / self.n) ** 2 / max(self.p, 1)
         fourth = self.counts @ self.row_squares**2 / self.n
-        return (
-            float(np.clip((fourth - frobenius) / self.n / spread, 0, 1)) if spread > 1e-12 else 0.0
-        )
+        if spread <= 1e-12:
+            return 0.0
+        return float(np.clip((fourth - frobenius) / self.n / spread, 0, 1))
