@@ -9,7 +9,7 @@ from sklearn.linear_model import LogisticRegression, LogisticRegressionCV, Ridge
 from sklearn.metrics import log_loss
 from sksurv.linear_model import CoxnetSurvivalAnalysis
 
-from benchmarks import calibration, columns, designs, families, report, symptoms
+from benchmarks import calibration, columns, designs, families, report, reporting, symptoms
 from benchmarks.calibration import repeat
 from benchmarks.data import outcome, simulated
 from benchmarks.speed import WRAPPERS
@@ -209,7 +209,7 @@ def prediction_rows():
 TABLES = {
     "levels": calibration.levels,
     "leave-one-out": calibration.leave_one_out,
-    "reporting": families.reporting_rows,
+    "reporting": reporting.rows,
     "families": families.accuracy_rows,
     "designs": designs.rows,
     "holds": partial(accuracy_rows, HOLDS, 200),

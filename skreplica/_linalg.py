@@ -112,14 +112,8 @@ def add_gram(total: Array, block: Array, sign: float = 1.0) -> None:
         total += sign * (block.T @ block)
     else:
         syrk, is_rowwise = linalg.get_blas_funcs("syrk", [total]), block.flags.c_contiguous
-        syrk(
-            sign,
-            block.T if is_rowwise else block,
-            1.0,
-            total.T,
-            trans=not is_rowwise,
-            overwrite_c=True,
-        )
+        by_column = block.T if is_rowwise else block  # As BLAS takes it without a copy.
+        syrk(sign, by_column, 1.0, total.T, trans=not is_rowwise, overwrite_c=True)
 
 
 def mirror(matrix: Array) -> Array:
@@ -148,9 +142,9 @@ def symmetric_power(matrix: Array, power: float) -> Array:
     return axes[:, kept] * spectrum[kept] ** power @ axes[:, kept].T
 
 
-def dtype_for(size: int, largest: float, ridge: float) -> type:
-    """Return the precision for a square matrix with this largest diagonal entry and least ridge."""
-    return np.float32 if size >= LARGE and largest < 1000 * ridge else np.float64
+def dtype_for(size: int, over_ridge: float) -> type:
+    """Return the precision for a matrix whose diagonal is at most so many times its ridge."""
+    return np.float32 if size >= LARGE and over_ridge < 1000 else np.float64
 
 
 def inverse_root(matrix: Array, ridge: Array | float = 0.0) -> Array:

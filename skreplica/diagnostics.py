@@ -198,9 +198,8 @@ def _classical_errors(analysis: Analysis) -> Array:
     errors = np.full((len(C), len(columns.scale)), np.nan)
     if columns.independent.is_tall and not fit.is_sparse:
         root = inverse_root(problem.information(fit.point, problem.X), problem.each(problem.l2))
-        errors[:, columns.in_fit] = np.linalg.norm(
-            C @ root.reshape(len(root), C.shape[1], problem.X.shape[1]), axis=0
-        )
+        root = root.reshape(len(root), C.shape[1], problem.X.shape[1])
+        errors[:, columns.in_fit] = np.linalg.norm(C @ root, axis=0)
     if problem.family.is_least_squares or problem.family.has_dispersion:  # Pearson's dispersion.
         pearson = fit.point.terms.score**2 / fit.point.terms.curvature
         errors *= np.sqrt(fit.study.population @ pearson / (fit.study.n - fit.df))
@@ -213,12 +212,8 @@ def _report(
     X, counts, count = analysis.working.sample.X, analysis.fit.study.counts, len(fits)
     eta = analysis.fit.study.centre((X @ truth.T).T)
     direction = ((counts * eta) @ X).ravel() / (np.sum(eta**2 @ counts) or np.nan)
-    known, coef, margin, shape = (
-        np.isfinite(estimator.std_errors_).ravel(),
-        fits[:, :, 0],
-        fits[:, :, 1],
-        truth.shape,
-    )
+    known, shape = np.isfinite(estimator.std_errors_).ravel(), truth.shape
+    coef, margin = fits[:, :, 0], fits[:, :, 1]
     slopes, truth = coef @ direction, truth.ravel()
     hits = np.where(np.isnan(margin), np.nan, np.abs(coef - truth) <= margin)
     coverage = hits[..., known].sum(axis=2) / (known.sum() or np.nan)

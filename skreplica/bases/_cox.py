@@ -104,12 +104,7 @@ class CoxPH(SurvivalPredictions, NewtonModel):
         """
         with fitting(self):
             ties = check_choice("ties", self.ties, TIES)
-            rows = {
-                "sample_weight": sample_weight,
-                "offset": offset,
-                "strata": strata,
-                "entry": entry,
-            }
+            rows = dict(sample_weight=sample_weight, offset=offset, strata=strata, entry=entry)
             check_alignment(X=X, y=y, **rows)
             features = check_features(self, X)
             y = check_survival(y, features.shape[0])

@@ -31,21 +31,19 @@ _TAKE_DESIGNS = ("CoxPH", "OrdinalRegression")
 def with_design(base: Any, y: Any, rows: dict[str, Any]) -> tuple[Any, Any, dict[str, Any], bool]:
     """Return a base, its y and arguments that honour `rows`, and whether they fall short."""
     design = {
-        name: value for name, value in rows.items() if name not in ("sample_weight", "clusters")
+        name: value
+        for name, value in rows.items()
+        if value is not None and name not in ("sample_weight", "clusters")
     }
-    if not (design := {name: value for name, value in design.items() if value is not None}):
+    if not design:
         return base, y, {}, False
     if kind_of(base) == "CoxPHSurvivalAnalysis":
         base = CoxPH(base.alpha, base.ties)
     if kind_of(base) in _TAKE_DESIGNS or isinstance(base, FrozenEstimator):
         return base, y, design, False
     if kind_of(base) in LEAST_SQUARES:
-        return (
-            base,
-            (y.T - check_offset(len(y), design["offset"], is_table=y.ndim > 1).T).T,
-            {},
-            False,
-        )
+        offset = check_offset(len(y), design["offset"], is_table=y.ndim > 1)
+        return base, (y.T - offset.T).T, {}, False
     if getattr(base, "fit_baseline_model", False):
         raise ValueError(
             f"{type(base).__name__}'s own baseline hazard knows no {listing(design)}. Use "
@@ -67,9 +65,8 @@ def adopt_optimum(base: Any, working: WorkingFit) -> None:
     if hasattr(base, "offset_"):  # Coxnet centres its risk scores.
         base.offset_ = columns.centre @ base.coef_
     else:
-        level = (
-            working.sample.family.to_base(point.nuisance) - coef @ columns.centre
-        ) / log_odds_factor(base)
+        level = working.sample.family.to_base(point.nuisance) - coef @ columns.centre
+        level /= log_odds_factor(base)
         base.intercept_ = level if np.ndim(base.intercept_) else float(level[0])
 
 
@@ -87,9 +84,8 @@ def fit_base(
         X, y = X[rows], y[rows]
         options = {name: value for name, value in options.items() if name != "sample_weight"}
     if sparse.issparse(X) and not (get_tags(base).input_tags.sparse and names is None):
-        require_memory(
-            4.0 * X.shape[0] * X.shape[1], f"{type(base).__name__} on X", "Use the default base."
-        )
+        size = X.shape[0] * X.shape[1]
+        require_memory(4.0 * size, f"{type(base).__name__} on X", "Use the default base.")
         X = dense(X)
     if not getattr(base, "copy_X", True):
         X = X.copy()
@@ -131,7 +127,5 @@ def _check_frozen(base: Any, X: Array, names: Array | None) -> None:
 
 def raw_coefficients(base: Any) -> Array:
     """Return a dense copy of a fitted base's coefficients, in its own shape."""
-    coef = unfreeze(base).coef_
-    return np.array(coef.toarray() if hasattr(coef, "toarray") else coef) * log_odds_factor(
-        unfreeze(base)
-    )
+    base = unfreeze(base)
+    return dense(base.coef_) * log_odds_factor(base)

@@ -27,10 +27,8 @@ class NewtonModel(BaseEstimator):
     def _fit_newton(self, family: Family, X: Array, y: Any, study: Study) -> tuple[Array, Array]:
         """Set `coef_` and `n_iter_`; return the mean row and the nuisance parameters there."""
         alpha = check_penalty(self.alpha, X.shape[1])
-        max_iter, tol = (
-            check_count("max_iter", self.max_iter),
-            check_number("tol", self.tol, above=0),
-        )
+        max_iter = check_count("max_iter", self.max_iter)
+        tol = check_number("tol", self.tol, above=0)
         matrix, columns, centre, scale = standardise(X, study)
         l2 = (alpha / study.weight_scale / scale**2)[columns]
         problem = Problem(family, matrix, y, study.population, l2, np.zeros_like(l2))
@@ -40,15 +38,11 @@ class NewtonModel(BaseEstimator):
         self.n_iter_ = max(optimum.n_iter, 1)
         name = type(self).__name__
         if not optimum.converged and optimum.n_iter >= max_iter:
-            message = (
-                f"{name} did not converge in max_iter={max_iter} steps. Raise max_iter or alpha."
-            )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            cause = f"did not converge in max_iter={max_iter} steps. Raise max_iter or alpha."
+            warnings.warn(f"{name} {cause}", ConvergenceWarning, stacklevel=3)
         elif not optimum.converged:
-            message = (
-                f"{name} has no finite optimum: some coefficients grow without limit. Raise alpha."
-            )
-            warnings.warn(message, SeparationWarning, stacklevel=3)
+            cause = "has no finite optimum: some coefficients grow without limit. Raise alpha."
+            warnings.warn(f"{name} {cause}", SeparationWarning, stacklevel=3)
         return centre, optimum.point.nuisance
 
     def __sklearn_tags__(self) -> Tags:

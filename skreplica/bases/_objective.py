@@ -48,9 +48,8 @@ def with_chosen_penalty(base: Any) -> Any:
 
 
 def _logistic(base: Any, X: Array, counts: Array) -> Objective:
-    if len(base.coef_) > 1 and (
-        base.solver == "liblinear" or getattr(base, "multi_class", "") == "ovr"
-    ):
+    is_against_rest = base.solver == "liblinear" or getattr(base, "multi_class", "") == "ovr"
+    if len(base.coef_) > 1 and is_against_rest:
         raise ValueError(
             "This base fits each class against the rest, as liblinear does, and not a multinomial "
             "model. Use another solver, or wrap this estimator in OneVsRestClassifier."

@@ -12,6 +12,8 @@ from sklearn.utils.metadata_routing import (
     process_routing,
 )
 
+_AFTER_FIT = ("score", "predict", "predict_proba", "predict_log_proba", "decision_function")
+
 
 def _weight_request(base: Any, method: str) -> bool | str | None:
     """Return what the base itself asks for as its weights, apart from its splitter and scorer."""
@@ -35,13 +37,7 @@ def build_router(wrapper: Any, own: Any, base: Any) -> MetadataRouter:
     own = copy.deepcopy(own)
     # A model that is fitted with an offset or strata is scored, and predicts, with them.
     for name in ("offset", "exposure", "strata", "entry"):
-        for method in (
-            "score",
-            "predict",
-            "predict_proba",
-            "predict_log_proba",
-            "decision_function",
-        ):
+        for method in _AFTER_FIT:
             if getattr(own, method).requests.get(name, False) is None:
                 getattr(own, method).add_request(param=name, alias=own.fit.requests.get(name))
     for method in ("fit", "score"):

@@ -51,9 +51,8 @@ def averaged_hazard(hazard: Array, sd: float) -> Array:
     nodes, weights = normal_rule(sd, 0.45)
     factors = capped_exp(sd * nodes)
     # Relative to the first node, the lowest hazard, the sum cannot underflow.
-    rest = sum(
-        w * np.expm1(hazard * (factors[0] - f)) for w, f in zip(weights, factors, strict=True)
-    )
+    gaps = factors[0] - factors
+    rest = sum(weight * np.expm1(hazard * gap) for weight, gap in zip(weights, gaps, strict=True))
     return hazard * factors[0] - np.log1p(np.maximum(rest, weights[0] - 1))
 
 
@@ -181,9 +180,8 @@ class SurvivalPredictions:
         log_hazard, index = self._baselines(strata, len(risk))
         hazard = capped_exp(risk[:, None] + log_hazard)
         if entry is not None:
-            seen = np.searchsorted(
-                self.unique_times_, check_numbers(entry, len(risk), "entry"), "right"
-            )
+            starts = check_numbers(entry, len(risk), "entry")
+            seen = np.searchsorted(self.unique_times_, starts, "right")
             before = hazard[np.arange(len(risk)), index[seen - 1]] * (seen > 0)
             hazard = np.maximum(hazard - before[:, None], 0)
         return self._curves(averaged_hazard(hazard, self._risk_sd)[:, index], 0, return_array)
@@ -239,10 +237,8 @@ class SurvivalPredictions:
         times, values = self.unique_times_, transform(capped_exp(log_hazard - self._reference_risk))
         if not hasattr(self, "strata_"):
             return Curve(times, values, start)
-        edges, curves = (
-            np.searchsorted(self._slots, len(times) * np.arange(len(self.strata_) + 1)),
-            {},
-        )
+        edges = np.searchsorted(self._slots, len(times) * np.arange(len(self.strata_) + 1))
+        curves = {}
         for label, low, high in zip(self.strata_, edges, edges[1:], strict=False):
             jumps = self._slots[low:high] % len(times)
             knots = np.union1d(jumps, [0, len(times) - 1])
@@ -263,9 +259,8 @@ class SurvivalPredictions:
         index = np.arange(len(self.unique_times_))
         first = known_strata(strata, self.strata_, n_rows)[:, None] * len(index)
         last = np.searchsorted(self._slots, first + index, "right") - 1
-        return np.where(
-            (last >= 0) & (self._slots[last] >= first), self._log_hazard[last], -np.inf
-        ), index
+        has_begun = (last >= 0) & (self._slots[last] >= first)
+        return np.where(has_begun, self._log_hazard[last], -np.inf), index
 
     def _curves(self, values: Array, start: float, return_array: Any) -> Array:
         is_coxnet = self.coef_.ndim == 2

@@ -84,9 +84,8 @@ def analyse(working: WorkingFit) -> Analysis:
         fitted = independent.predict(least_squares)
         if study.is_robust and not family.shape:
             robust = sandwich(columns, fit, cavity, response - fitted)
-            effect = design_effect(
-                columns, fit, robust, least_squares_variances(independent, response, fitted)[1]
-            )
+            noise = least_squares_variances(independent, response, fitted)[1]
+            effect = design_effect(columns, fit, robust, noise)
     if robust is None:
         effect = score_design_effect(design, alone.score)
     effects = fit_random_effects(design, response - runaway, effect if independent.is_tall else 1)
@@ -97,9 +96,8 @@ def analyse(working: WorkingFit) -> Analysis:
     if family.shape:
         moments = _several.measure(independent, response, fitted, effects, effect, together, alone)
         signal = moments.summary
-        truth = _several.find_truth(
-            family, fit, alone, moments, likelihood_trust(fit, effect), level
-        )
+        trust = likelihood_trust(fit, effect)
+        truth = _several.find_truth(family, fit, alone, moments, trust, level)
         variance = mean_eigenvalue(truth.deflate(truth.deflate(moments.signal).T))
     else:
         if independent.is_tall:

@@ -74,9 +74,8 @@ def without_mates(fit: Fit, cavity: Cavity) -> tuple[Cavity, Cavity]:
 
     family = problem.family
     rows = family.rows(problem.y, point.nuisance)
-    terms = family.terms(
-        rows, family.proximal(rows, predictor, np.multiply.outer(together.tau, study.weights))
-    )
+    own_pull = np.multiply.outer(together.tau, study.weights)
+    terms = family.terms(rows, family.proximal(rows, predictor, own_pull))
     curvature = study.weights * family.net_curvature(problem.y, terms)
     g = damped_sums(curvature, together.tau, study.free_counts)[0]
     return together, together._replace(g=g, score=study.weights * terms.score)

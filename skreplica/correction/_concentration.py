@@ -82,12 +82,10 @@ def local_curvature(design: Design, fit: Fit, tau: float, columns: Array) -> Loc
         weighted = fit.study.weights[row] * curvature
         return counts[row] * weighted / (1 + tau * weighted)
 
-    at_estimate = damped(mean_eigenvalue(terms.curvature), slice(None))
-    for part in blocks(
-        len(columns),
-        4 * terms.curvature.size,
-        at_least=4096 if is_sparse(design.X) and not family.shape else 1,
-    ):
+    typical = damped(mean_eigenvalue(terms.curvature), slice(None)).sum() / counts.sum()
+    # Sparse columns have few entries each, so many fit in a block.
+    at_least = 4096 if is_sparse(design.X) and not family.shape else 1
+    for part in blocks(len(columns), 4 * terms.curvature.size, at_least):
         chosen = columns[part]
         x, row, column = _deviations(design, chosen)
         total = partial(np.bincount, column, minlength=len(chosen))
@@ -96,19 +94,15 @@ def local_curvature(design: Design, fit: Fit, tau: float, columns: Array) -> Loc
         size = np.sqrt(along(coef, coef))
         score, move = along(coef, terms.score[..., row]) / size, -size * x
         local = along(coef, times(terms.curvature[..., row], coef)) / size**2
-        moved = family.terms(
-            tuple(values[..., row] for values in rows), point.eta[..., row] - coef * x
-        )
+        own = tuple(values[..., row] for values in rows)
+        moved = family.terms(own, point.eta[..., row] - coef * x)
         rise = moved.loss - terms.loss[row] + move * score
         is_far = np.abs(move) > 1e-3  # Nearer than this, rounding would swamp the difference.
         path = np.where(is_far, 2 * abs(rise) / np.where(is_far, move, 1) ** 2, local)
         information, pull = total(x**2 * damped(path, row)), x * counts[row] * score
-        result.over_mean[chosen] = (
-            information / total(x**2 * counts[row]) * counts.sum() / at_estimate.sum()
-        )
-        result.over_wald[chosen] = information / np.maximum(
-            total(x**2 * damped(local, row)), 1e-300
-        )
+        result.over_mean[chosen] = information / (typical * total(x**2 * counts[row]))
+        wald = total(x**2 * damped(local, row))
+        result.over_wald[chosen] = information / np.maximum(wald, 1e-300)
         result.is_separated[chosen] = abs(total(pull)) > 0.999 * total(abs(pull))
     return result
 

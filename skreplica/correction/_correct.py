@@ -53,9 +53,8 @@ def correct(working: WorkingFit, covariance: Any, prior: str) -> Result:
     inflated = route.predictor._replace(coef=columns.widen(route.predictor.coef))
     debiased = inflated.deflated(analysis).levelled(analysis)
     predictors = {"debias": debiased, "mse": shrunk.predictor.levelled(analysis)}
-    return Result(
-        analysis, route, shrunk, predictors, _uncertainty(analysis, route, debiased), given
-    )
+    uncertainty = _uncertainty(analysis, route, debiased)
+    return Result(analysis, route, shrunk, predictors, uncertainty, given)
 
 
 def _uncertainty(analysis: Analysis, route: Debiased, debiased: Predictor) -> Uncertainty:

@@ -68,8 +68,7 @@ class Design:
     @classmethod
     def of(cls, X: Matrix, study: Study, centred: bool) -> "Design":
         """Decompose X. Wide data need no p x p matrix."""
-        n_levels = centred * round(study.counts.sum() - study.n + 1)
-        most = len(X) - n_levels
+        most = len(X) - centred * study.n_strata
         if X.shape[1] < X.shape[0]:
             X = dense(X)
             return cls(X, study, centred, *_principal(weighted_gram(X, study.counts), most))

@@ -61,9 +61,8 @@ def find_truth(
     y, counts = fit.problem.y, fit.study.population
     mean = signal.slope * centre(cavity.predictor, counts) + level
     if family.is_least_squares:  # The response is the outcome itself, so its mean is the intercept.
-        return Truth(
-            1.0, family.start(y, counts), np.zeros(1), np.inf, fit.point.eta, fit.point.terms, mean
-        )
+        nuisance, point = family.start(y, counts), fit.point
+        return Truth(1.0, nuisance, np.zeros(1), np.inf, point.eta, point.terms, mean)
     if family.has_dispersion:
         return _closed_form(family, fit, cavity, signal, level)
     return _integrated(family, fit, cavity, signal, likelihood_trust(fit, design_effect), mean)
@@ -114,14 +113,12 @@ def _integrated(
     # Starting with a modest spread keeps the search from the equation's spurious small root.
     first = np.log(max(sd / 1.5, 1.0))
     guess = family.profile(y, counts, mean * np.exp(-first), start)[0]
-    last, sharpness, drift, _ = search(
-        evaluate, evaluate(first, guess), signal.signal, _equation_sd(cavity)
-    )
+    trial = evaluate(first, guess)
+    last, sharpness, drift, _ = search(evaluate, trial, signal.signal, _equation_sd(cavity))
     inflation = float(np.exp(last.at))
-    posterior_mean = mean / inflation + (sd / inflation) ** 2 * last.terms.score
-    return Truth(
-        inflation, last.nuisance, drift, sharpness, posterior_mean, last.terms, mean / inflation
-    )
+    mean, sd = mean / inflation, sd / inflation
+    posterior_mean = mean + sd**2 * last.terms.score
+    return Truth(inflation, last.nuisance, drift, sharpness, posterior_mean, last.terms, mean)
 
 
 def search(
@@ -162,9 +159,8 @@ def _closed_form(family: Family, fit: Fit, cavity: Cavity, signal: Signal, level
         for alpha in (inflation, inflation * np.exp(1e-3))
     )
     drift = (nearby - nuisance) / 1e-3
-    return Truth(
-        inflation, nuisance, drift, EQUATION_SD**-2, point.eta, point.terms, mean / inflation
-    )
+    sharpness = EQUATION_SD**-2
+    return Truth(inflation, nuisance, drift, sharpness, point.eta, point.terms, mean / inflation)
 
 
 def _calibration(family: Family, fit: Fit, cavity: Cavity, slope: float) -> float:
@@ -176,11 +172,9 @@ def _calibration(family: Family, fit: Fit, cavity: Cavity, slope: float) -> floa
     eta = slope * centre(cavity.predictor, study.population)
     terms = family.profile(y, study.population, eta, fit.point.nuisance)[1]
     eta = centre(eta, study.population * terms.curvature)
-    information, pull = (
-        study.population @ (terms.curvature * eta**2),
-        study.sampling * terms.score * eta,
-    )
-    noise = np.sum(study.unit_sums(pull).sum(axis=1) ** 2) / _equation_sd(cavity) ** 2
+    information = study.population @ (terms.curvature * eta**2)
+    pull = study.sampling * terms.score * eta
+    noise = study.variance_of_sum(pull) / _equation_sd(cavity) ** 2
     return float(np.exp(-information * (study.counts @ pull) / (information**2 + noise + 1e-300)))
 
 

@@ -26,13 +26,10 @@ class Predictor(NamedTuple):
         if design.centred and design.study.weight_type == "sampling":
             # The truth's level is that of the population's mean row, which is not the sample's.
             # Held out, the rows do not bias that mean through weights that depend on the outcome.
-            nuisance = family.shifted(
-                nuisance, -design.study.population_mean(truth.deflate(self.held_out()))
-            )
-        sd = self.error_sd / truth.inflation
-        return Predictor(
-            truth.deflate(self.coef), lambda: truth.deflate(self.held_out()), nuisance, sd
-        )
+            level = design.study.population_mean(truth.deflate(self.held_out()))
+            nuisance = family.shifted(nuisance, -level)
+        coef, sd = truth.deflate(self.coef), self.error_sd / truth.inflation
+        return Predictor(coef, lambda: truth.deflate(self.held_out()), nuisance, sd)
 
     def levelled(self, analysis: Analysis) -> "Predictor":
         """Add the class shift, and give the level to the columns if there is no intercept."""
@@ -64,9 +61,8 @@ def from_scores(
         for rows in study.cluster_blocks(design.p):
             X = design.X[rows.ravel()].reshape(*rows.shape, -1)
             for line, found in zip(pull, own, strict=True):
-                found[rows] = np.einsum(
-                    "cij,cj->ci", X, response(np.einsum("ci,cij->cj", line[rows], X))
-                )
+                moves = response(np.einsum("ci,cij->cj", line[rows], X))
+                found[rows] = np.einsum("cij,cj->ci", X, moves)
         return design.predict(coef) - own.reshape(cavity.score.shape)
 
     return Predictor(coef, held_out)

@@ -44,9 +44,8 @@ def score_design_effect(design: Design, score: Array) -> float:
         return 1.0
     sums = (mixed_rows(design.study.unit_sums(line), design.X) for line in np.atleast_2d(score))
     together = sum(column_squares(each).sum() for each in sums)
-    return float(
-        max(together / (design.counts * along(score, score) @ design.row_squares + 1e-300), 1)
-    )
+    apart = design.counts * along(score, score) @ design.row_squares
+    return float(max(together / (apart + 1e-300), 1))
 
 
 def model_covariance(columns: Columns, fit: Fit, noise: float) -> tuple[Array, float]:
@@ -107,18 +106,13 @@ def sandwich(columns: Columns, fit: Fit, cavity: Cavity, residual: Array) -> San
     if study.clusters is not None:
         unit, scale = bool(levels.size) / np.sqrt(total), np.sqrt(problem.weights * terms.curvature)
         for rows in study.cluster_blocks(p):
-            here, own = (
-                study.clusters[rows[:, 0]],
-                unit * np.sqrt(factor) * (study.counts * adjusted)[rows].sum(1),
-            )
+            here = study.clusters[rows[:, 0]]
+            own = unit * np.sqrt(factor) * (study.counts * adjusted)[rows].sum(1)
             block = np.dstack([direction[rows], np.full(rows.shape, unit)]) * scale[rows][..., None]
-            step = apply_to_grams(inverse_share, block.swapaxes(1, 2), np.c_[gradient[here], own])[
-                0
-            ]
-            gradient[here], levels[here] = (
-                step[:, :p],
-                levels[here] + unit * (step[:, p] - own)[:, None],
-            )
+            pull = np.c_[gradient[here], own]
+            step = apply_to_grams(inverse_share, block.swapaxes(1, 2), pull)[0]
+            gradient[here] = step[:, :p]
+            levels[here] += unit * (step[:, p] - own)[:, None]
 
     units = np.column_stack([gradient @ root, levels])
     joint = gram_root(units.T @ units)

@@ -29,9 +29,8 @@ def with_scale_error(noise: Uncertainty, analysis: Analysis) -> Uncertainty:
         return noise | {"scale_variance": variance, "level_root": np.c_[noise["level_root"], drift]}
     signal_variance = signal.signal / truth.inflation**2
     eta = centre(design.X @ noise["coef"], design.counts)
-    direction = (
-        (design.counts * eta) @ design.X / np.sqrt(design.n * design.counts @ eta**2 + 1e-300)
-    )
+    direction = (design.counts * eta) @ design.X
+    direction /= np.sqrt(design.n * design.counts @ eta**2 + 1e-300)
     present = (noise_root(noise, direction[None]) ** 2).sum() / signal_variance
     if design.is_tall:
         zeta = design.p / design.dimension

@@ -15,7 +15,7 @@ from skreplica._linalg import symmetric_power
 from skreplica.correction._cavity import Cavity
 from skreplica.correction._design import Design
 from skreplica.correction._inflation import EQUATION_SD, SIGNAL_PRIOR_VARIANCE, Trial, Truth, search
-from skreplica.correction._signal import RandomEffects, Signal
+from skreplica.correction._signal import RandomEffects, Signal, cluster_gain
 from skreplica.families._base import Family
 from skreplica.inputs._study import Study
 from skreplica.solver._fit import Fit
@@ -58,45 +58,33 @@ def measure(
     variance, overlap = _cavity_moments(together, study)
     whitener, total = symmetric_power(variance, -0.5), _scatter(study, response, response)
     if design.is_tall:
-        noise = (
-            _scatter(study, response - fitted, response - fitted)
-            * design.n
-            / (design.dimension - design.p)
-        )
-        fitted = study.centre(fitted)
-        signal = symmetric_power(
-            _scatter(study, fitted, fitted) - effect * design.p / design.n * noise, 1
-        )
+        residual, fitted = response - fitted, study.centre(fitted)
+        noise = _scatter(study, residual, residual) * design.n / (design.dimension - design.p)
+        by_chance = effect * design.p / design.n * noise
+        signal = symmetric_power(_scatter(study, fitted, fitted) - by_chance, 1)
     else:  # REML's, but in each direction at least what the cavity predicts, and less than all.
-        proven, even = (
-            overlap @ whitener @ whitener @ overlap.T,
-            effects.signal * np.eye(len(total)),
-        )
+        proven = overlap @ whitener @ whitener @ overlap.T
+        even = effects.signal * np.eye(len(total))
         signal = even + symmetric_power(proven - even, 1)
-        signal = symmetric_power(total - (noise := symmetric_power(total - signal, 1)), 1)
+        noise = symmetric_power(total - signal, 1)
+        signal = symmetric_power(total - noise, 1)
     gain = 1.0
-    if alone is not together:  # As for one predictor.
-        own, other = np.trace(overlap), np.trace(_cavity_moments(alone, study)[1])
+    if alone is not together:
         chance = np.vdot(variance, (study.counts * together.pull) @ together.pull.T)
-        gain = (own * other + chance) / (other**2 + chance + 1e-300)
+        gain = cluster_gain(np.trace(overlap), np.trace(_cavity_moments(alone, study)[1]), chance)
     # No canonical correlation can exceed 1.
     left, correlations, right = np.linalg.svd(symmetric_power(signal, -0.5) @ overlap @ whitener)
     shared = symmetric_power(signal, 0.5) @ (left * np.minimum(correlations, 1)) @ right
     sizes = signal, noise, variance, shared @ symmetric_power(variance, 0.5)
     q, s2, V, m = (max(float(mean_eigenvalue(size)), 0) for size in sizes)
-    return Moments(
-        signal,
-        shared @ whitener,
-        symmetric_power(signal - shared @ shared.T, 1),
-        Signal(q, s2, V, m, max(gain, 0.1)),
-    )
+    unexplained = symmetric_power(signal - shared @ shared.T, 1)
+    return Moments(signal, shared @ whitener, unexplained, Signal(q, s2, V, m, max(gain, 0.1)))
 
 
 def _deviations(mean: Array, covariance: Array, counts: Array) -> Array:
     """Return quasi-random draws with this covariance, whatever the order of rows and classes."""
-    nodes = stats.norm.ppf(
-        stats.qmc.Sobol(len(mean), seed=0).random_base2(max(5, len(mean).bit_length() + 1))
-    ).T
+    uniform = stats.qmc.Sobol(len(mean), seed=0).random_base2(max(5, len(mean).bit_length() + 1))
+    nodes = stats.norm.ppf(uniform).T
     nodes = np.hstack([nodes, -nodes])
     nodes = symmetric_power(nodes @ nodes.T / nodes.shape[1], -0.5) @ nodes
     spectrum, axes = np.linalg.eigh(covariance)
@@ -118,12 +106,9 @@ def _marginal(
     mass = drawn[y] / totals
     mass /= mass.sum(axis=1, keepdims=True)
     shares = own * (drawn @ (mass / totals).T)
-    second = np.array(
-        [
-            (((weights * line) * own) @ (mass / totals**2) * drawn) @ node
-            for line, node in zip(own, drawn, strict=True)
-        ]
-    )
+    second, by_pair = np.empty((len(C), len(C))), mass / totals**2
+    for index, (line, node) in enumerate(zip(own, drawn, strict=True)):
+        second[index] = ((weights * line * own) @ by_pair * drawn) @ node
     information = np.diag(shares @ weights) - 2 * second + (weights * shares) @ shares.T
     by_node = (weights * C.T[:, y]) @ mass - C.T @ ((weights * own) @ (mass / totals) * drawn)
     return C.T[:, y] - C.T @ shares, C.T @ information @ C, by_node
@@ -135,20 +120,16 @@ def find_truth(
     """Estimate the inflation; `level` is the known mean of the inflated true predictor."""
     y, study, weights, (k,) = fit.problem.y, fit.study, fit.study.population, family.shape
     mean = moments.slope @ centre(cavity.predictor, weights) + level[..., None]
-    deviations, identity, pull = (
-        _deviations(mean, moments.unexplained, weights),
-        np.eye(k),
-        cavity.pull,
-    )
+    deviations = _deviations(mean, moments.unexplained, weights)
+    identity, pull = np.eye(k), cavity.pull
     sd = min(EQUATION_SD, mean_eigenvalue(cavity.tau @ cavity.g) / study.n)
 
     def evaluate(deflation: Array, nuisance: Array) -> tuple[Array, Array, Array, Array]:
         """Return the equation's mismatch, the loss's gradient and information, and the nuisance."""
         here, spread = deflation @ mean, deflation @ deviations
         for _ in range(50):
-            score, information, by_node = _marginal(
-                family.contrasts, y, weights, here + family.rows(y, nuisance)[1], spread
-            )
+            full = here + family.rows(y, nuisance)[1]
+            score, information, by_node = _marginal(family.contrasts, y, weights, full, spread)
             step = family.fit_intercept * symmetric_power(information, -1) @ (score @ weights)
             nuisance = nuisance + step / max(np.abs(step).max(), 1)
             if np.abs(step).max() < 5e-4:
@@ -169,9 +150,8 @@ def find_truth(
 
     first = np.log(max(np.sqrt(mean_eigenvalue(moments.unexplained)) / 1.5, 1.0))
     guess = family.profile(y, weights, np.exp(-first) * mean, family.start(y, weights))[0]
-    last, sharpness, drift, rate = search(
-        scaled, scaled(first, guess), np.trace(moments.signal), sd / np.sqrt(k)
-    )
+    trial = scaled(first, guess)
+    last, sharpness, drift, rate = search(scaled, trial, np.trace(moments.signal), sd / np.sqrt(k))
 
     shape, nuisance, longest, before = np.zeros((k, k)), last.nuisance, 0.3, np.zeros((k, k))
     for _ in range(20):
@@ -183,32 +163,18 @@ def find_truth(
         gradient += (abs(rate) * (mismatch - size_mismatch) - rate * size_mismatch) / sd**2
         gradient += signal / SIGNAL_PRIOR_VARIANCE + traceless / _SHAPE_SD**2
         # The loss's Hessian is about the information times the mean's covariance, both matrices.
-        (left, rows), (right, columns) = map(
-            np.linalg.eigh, (information, _scatter(study, deflation @ mean, deflation @ mean))
-        )
+        left, rows = np.linalg.eigh(information)
+        right, columns = np.linalg.eigh(_scatter(study, deflation @ mean, deflation @ mean))
         hessian = np.outer(np.maximum(left, 0), right) + (rate / sd) ** 2 + _SHAPE_SD**-2
         step = -rows @ (rows.T @ gradient @ columns / hessian) @ columns.T
         size = float(np.linalg.norm(step, 2))
-        longest = (
-            min(longest, float(np.linalg.norm(before, 2)) / 2)
-            if np.vdot(step, before) < 0
-            else longest
-        )
-        shape += (before := step * min(longest / max(size, 1e-300), 1))
+        if np.vdot(step, before) < 0:  # It overshot.
+            longest = min(longest, float(np.linalg.norm(before, 2)) / 2)
+        before = step * min(longest / max(size, 1e-300), 1)
+        shape += before
         if min(size, longest) < 5e-3:
             break
     deflation = np.exp(-last.at) * expm(shape)
-    nuisance, inflation = (
-        evaluate(deflation, nuisance)[3],
-        float(np.exp(last.at - np.trace(shape) / k)),
-    )
-    return Truth(
-        inflation,
-        nuisance,
-        drift,
-        sharpness / k,
-        deflation @ mean,
-        fit.point.terms,
-        deflation @ mean,
-        deflation,
-    )
+    nuisance, mean = evaluate(deflation, nuisance)[3], deflation @ mean
+    inflation = float(np.exp(last.at - np.trace(shape) / k))
+    return Truth(inflation, nuisance, drift, sharpness / k, mean, fit.point.terms, mean, deflation)

@@ -71,9 +71,8 @@ def fit_random_effects(design: Design, response: Array, design_effect: float = 1
 
     total, squares = design.counts @ pooled(response), pooled(components)
     if total == 0 or not len(spectrum):
-        return RandomEffects(
-            np.zeros((*response.shape[:-1], design.p)), np.inf, total / size, 0.0, 1.0, 0.0, False
-        )
+        coef = np.zeros((*response.shape[:-1], design.p))
+        return RandomEffects(coef, np.inf, total / size, 0.0, 1.0, 0.0, False)
     if design.is_dual:
         residual = (total - squares.sum()) * (len(spectrum) < size)
     else:
@@ -153,6 +152,15 @@ def wide_variances(
     return effects.signal, effects.noise
 
 
+def cluster_gain(together: float, alone: float, chance: float) -> float:
+    """Return the ratio of two overlaps, whose error has the variance `chance`.
+
+    Rows put back alone show the same true overlap, times their own inflation. A weak signal
+    leaves the ratio to chance, so it is drawn towards 1.
+    """
+    return float((together * alone + chance) / (alone**2 + chance + 1e-300)) if chance else 1.0
+
+
 def measure_overlap(
     cavity: Cavity, alone: Cavity, study: Study, signal: float, noise: float
 ) -> Signal:
@@ -160,9 +168,7 @@ def measure_overlap(
     variance, overlap = _cavity_moments(cavity, study)
     gain = 1.0
     if alone is not cavity:
-        # Rows put back alone show the same true overlap, times their own inflation. A weak signal
-        # leaves the ratio to chance, so it is drawn towards 1.
-        other, chance = _cavity_moments(alone, study)[1], variance * cavity.F / cavity.g**2
-        gain = (overlap * other + chance) / (other**2 + chance + 1e-300) if chance else 1.0
+        chance = variance * cavity.F / cavity.g**2
+        gain = cluster_gain(overlap, _cavity_moments(alone, study)[1], chance)
     overlap = min(overlap, (signal * variance) ** 0.5)
-    return Signal(float(signal), float(noise), variance, overlap, float(gain))
+    return Signal(float(signal), float(noise), variance, overlap, gain)

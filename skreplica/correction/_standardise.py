@@ -42,10 +42,8 @@ def standardise(X: Array, study: Study, *, centred: bool = True) -> Standardised
     mean += drift
     variance, size = np.zeros(X.shape[1]), np.abs(mean)
     if study.strata is not None:
-        means, size = (
-            stratum_means(study) @ matrix,
-            size + np.abs(matrix[:: len(X) // 99 + 1]).max(0),
-        )
+        means = stratum_means(study) @ matrix
+        size += np.abs(matrix[:: len(X) // 99 + 1]).max(0)  # The means' rounding grows with these.
         for part in blocks(*X.shape):
             matrix[part] -= means[study.strata[part]]
         share, size = study.counts / study.n, 100 * size
@@ -60,19 +58,15 @@ def standardise(X: Array, study: Study, *, centred: bool = True) -> Standardised
     scale[constant] = 1.0
     matrix /= scale
     columns = np.flatnonzero(~constant)
-    return Standardised(
-        matrix.take(columns, axis=1) if constant.any() else matrix, columns, mean, scale
-    )
+    matrix = matrix.take(columns, axis=1) if constant.any() else matrix
+    return Standardised(matrix, columns, mean, scale)
 
 
 def _standardise_sparse(X: sparse.csc_array, study: Study, centred: bool) -> Standardised:
     mean = study.counts @ X / study.counts.sum()
     left, right = np.ones((X.shape[0], 1)), mean[None]
     if study.strata is not None:
-        left, right = (
-            np.eye(study.strata.max() + 1)[study.strata],
-            (stratum_means(study) @ X).toarray(),
-        )
+        left, right = np.eye(study.n_strata)[study.strata], (stratum_means(study) @ X).toarray()
     squares = study.counts @ X.multiply(X) / study.n
     variance = squares - study.counts @ left @ right**2 / study.n
     is_constant = variance <= 1e-13 * squares  # The subtraction leaves no more digits than these.

@@ -47,9 +47,8 @@ def noise_root(uncertainty: Uncertainty, contrasts: Array | sparse.csr_array) ->
     rows, skip, gain = restored(uncertainty["rows"]), uncertainty["skip"], uncertainty["gain"]
     rows = rows[skip:] if skip else rows
     if uncertainty["weights"].size:
-        contrasts = contrasts @ mixing_matrix(
-            uncertainty["neighbours"], uncertainty["weights"], rows.shape[-1]
-        )
+        mixing = mixing_matrix(uncertainty["neighbours"], uncertainty["weights"], rows.shape[-1])
+        contrasts = contrasts @ mixing
 
     def product(rows: Matrix) -> Array:
         if isinstance(contrasts, np.ndarray):
@@ -60,18 +59,16 @@ def noise_root(uncertainty: Uncertainty, contrasts: Array | sparse.csr_array) ->
     if len(rows.shape) == 3:
         return np.tensordot(gain, [product(each) for each in rows], 1)
     if np.ndim(gain):  # All predictors share the rows, with noise that is otherwise independent.
-        return np.einsum("ab,mr->ambr", gain, product(rows)).reshape(
-            len(gain), contrasts.shape[0], -1
-        )
+        roots = np.einsum("ab,mr->ambr", gain, product(rows))
+        return roots.reshape(len(gain), contrasts.shape[0], -1)
     return gain * product(rows)
 
 
 def column_roots(uncertainty: Uncertainty, columns: Array) -> Array:
     """Return `noise_root` for single columns."""
     layout = np.ones(len(columns)), columns, np.arange(len(columns) + 1)
-    return noise_root(
-        uncertainty, sparse.csr_array(layout, (len(columns), uncertainty["coef"].shape[-1]))
-    )
+    shape = len(columns), uncertainty["coef"].shape[-1]
+    return noise_root(uncertainty, sparse.csr_array(layout, shape))
 
 
 def level_roots(uncertainty: Uncertainty) -> Array:
@@ -127,8 +124,6 @@ def predictor_errors(uncertainty: Uncertainty, X: Array) -> tuple[Array, Array]:
     eta, root = (X @ uncertainty["coef"])[:, None], noise_root(uncertainty, X)
     if not len(uncertainty["levels"]):
         return eta, with_scale(uncertainty, (root**2).sum(axis=1, keepdims=True), eta)
-    noise = np.column_stack(
-        [((root + level) ** 2).sum(axis=1) for level in level_roots(uncertainty)]
-    )
+    noise = np.transpose([((root + level) ** 2).sum(axis=1) for level in level_roots(uncertainty)])
     noise += (uncertainty["level_root"] ** 2).sum(axis=1)
     return eta + uncertainty["levels"], with_scale(uncertainty, noise, eta)

@@ -78,13 +78,11 @@ def base_fit(sample: Sample, columns: Columns, objective: Objective, start: Arra
     intercept = None
     if (size := objective.intercept_column) is not None:
         origin = -(columns.centre / scale)[used]
-        intercept = InterceptPenalty(
-            float(objective.l2) / size**2, float(objective.l1) / size, origin
-        )
+        ridge, lasso = float(objective.l2) / size**2, float(objective.l1) / size
+        intercept = InterceptPenalty(ridge, lasso, origin)
     start = (start.reshape((-1, len(scale)) if family.shape else -1) * scale)[..., used]
-    return (SeveralFit if family.shape else Fit)(
-        problem, study, start, intercept, memo=columns.memo
-    )
+    kind = SeveralFit if family.shape else Fit
+    return kind(problem, study, start, intercept, memo=columns.memo)
 
 
 def choose_working_fit(
@@ -146,10 +144,9 @@ def _find_trouble(fit: Fit, design: Design, is_crowded: bool) -> tuple[Trouble |
 
 def _runaway_columns(problem: Problem, design: Design, optimum: Optimum) -> Array:
     """Return the columns of the directions in which the objective is all but flat."""
-    is_given = (
-        problem.family.shape and problem.l1.any()
-    )  # Its Hessian has more than its free moves.
-    if problem.family.is_least_squares or not len(optimum.information) or is_given:
+    if problem.family.is_least_squares or not len(optimum.information):
+        return _NO_COLUMNS
+    if problem.family.shape and problem.l1.any():  # Its Hessian has more than its free moves.
         return _NO_COLUMNS
     curvature = problem.weights @ mean_eigenvalue(optimum.point.terms.curvature) / design.n
     # The second limit spares large samples with rare outcomes, whose curvature is low but known.
@@ -164,9 +161,7 @@ def _runaway_columns(problem: Problem, design: Design, optimum: Optimum) -> Arra
     if optimum.converged and strict_cholesky(hessian - limit * gram) is not None:
         return _NO_COLUMNS
     runaway = optimum.point.coef.ravel()
-    if (
-        optimum.basis is problem.X and len(gram) < 2 * LARGE
-    ):  # Beyond that, this would take minutes.
+    if optimum.basis is problem.X and len(gram) < 2 * LARGE:  # Any larger would take minutes.
         ratios, directions = linalg.eigh(hessian, gram + padding)
         flat = directions[:, ratios <= max(limit, ratios[0])]
         runaway = flat @ (flat.T @ (gram @ runaway))

@@ -14,6 +14,7 @@ from skreplica.correction._correct import Result
 from skreplica.correction._predictor import Predictor
 from skreplica.correction._sample import Sample
 from skreplica.estimators._corrected import ReplicaCorrected
+from skreplica.families._amount import Amount
 from skreplica.families._gamma import Gamma
 from skreplica.families._log_linear import capped_exp
 from skreplica.families._poisson import Poisson
@@ -52,14 +53,9 @@ class AmountRegressor(RegressorMixin, ReplicaCorrected):
         if study.weight_type == "exposure":
             y = y * study.given
             y = y.round() if are_whole(y, 1e-6 * y + 1e-12) else y
-        has_level = base.fit_intercept
-        family = (
-            Poisson(has_level)
-            if power == 1
-            else Gamma(has_level)
-            if power == 2
-            else Tweedie(has_level, power)
-        )
+        family: Amount = Tweedie(base.fit_intercept, power)
+        if power in (1, 2):
+            family = (Poisson if power == 1 else Gamma)(base.fit_intercept)
         return Sample(X, y, study, family.in_units_of(y, study.population))
 
     def _keep_outcome(self, result: Result, y: Any, chosen: Predictor, at_centre: Any) -> None:
@@ -171,11 +167,8 @@ class AmountRegressor(RegressorMixin, ReplicaCorrected):
         float
         """
         mean = np.maximum(self.predict(X, offset=offset, exposure=exposure), np.finfo(float).tiny)
-        return float(
-            d2_tweedie_score(
-                y, mean, sample_weight=sample_weight, power=self._power(unfreeze(self.estimator_))
-            )
-        )
+        power = self._power(unfreeze(self.estimator_))
+        return float(d2_tweedie_score(y, mean, sample_weight=sample_weight, power=power))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

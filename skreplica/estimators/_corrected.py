@@ -11,13 +11,12 @@ from sklearn.utils.validation import check_is_fitted
 from skreplica._arrays import Array
 from skreplica.correction._correct import Result, correct
 from skreplica.estimators._wrapper import Wrapper
-from skreplica.families._multinomial import Multinomial
-from skreplica.inference import _contrasts, _held_out, _hypotheses, _tables
-from skreplica.inference._marginal import Averager
+from skreplica.inference import _contrasts, _held_out, _hypotheses, _marginal, _tables
 from skreplica.inference._prediction_error import learnt_predictors
 from skreplica.inference._pvalues import HypothesisTest
+from skreplica.inputs._contrasts import check_contrasts
 from skreplica.inputs._features import check_new_features, column_positions, feature_names, listing
-from skreplica.inputs._rows import check_offset, check_weights
+from skreplica.inputs._rows import check_offset
 
 
 class ReplicaCorrected(Wrapper):
@@ -140,9 +139,8 @@ class ReplicaCorrected(Wrapper):
             eta, errors = learnt_predictors(self._state, posterior, X, self.mse_coef_.ravel())
         else:
             eta, errors = _tables.predictors(self._state, X)
-        limits = _tables.limits(
-            eta + offset[:, None], errors, confidence_level, self._state["residual_df"]
-        )
+        eta = eta + offset[:, None]
+        limits = _tables.limits(eta, errors, confidence_level, self._state["residual_df"])
         with np.errstate(over="ignore"):
             return self._from_predictor(limits)
 
@@ -228,9 +226,8 @@ class ReplicaCorrected(Wrapper):
                 "lr_test needs a likelihood, and clusters, sampling weights and robust=True leave "
                 "none. Use wald_test, which takes the sandwich covariance."
             )
-        return _hypotheses.lr_test(
-            self._state, self._refit(X, y, {"sample_weight": sample_weight, **design}), positions
-        )
+        working = self._refit(X, y, {"sample_weight": sample_weight, **design})
+        return _hypotheses.lr_test(self._state, working, positions)
 
     def leave_one_out(
         self, X: ArrayLike, y: Any, *, sample_weight: ArrayLike | None = None, **design: Any
@@ -322,10 +319,8 @@ class ReplicaCorrected(Wrapper):
             A row for each contrast, with the columns of `summary`.
         """
         check_is_fitted(self)
-        classes = None if self._state["contrasts"] is None else self.classes_.tolist()
-        matrix, index = _contrasts.read_contrasts(
-            weights, lambda key: self._positions([key])[0], self.n_features_in_, classes
-        )
+        classes = [] if self._state["contrasts"] is None else self.classes_.tolist()
+        matrix, index = check_contrasts(self, weights, classes)
         return _contrasts.contrast(
             self._state, matrix, index, self.raw_coef_, confidence_level, self._ratio_name
         )
@@ -344,7 +339,6 @@ class ReplicaCorrected(Wrapper):
 
         For a column of 0 and 1 it is the difference between them, and otherwise a slope. The
         other columns stay as they are, so it does not suit a column that others are made from.
-        For Cox the scale is the hazard relative to the mean training row.
 
         Parameters
         ----------
@@ -364,52 +358,29 @@ class ReplicaCorrected(Wrapper):
             With `effect`, `se`, `ci_lower` and `ci_upper`. Ordinal and multinomial models have a
             block for each class's probability.
         """
-        X, positions, state = check_new_features(self, X), self._positions(columns), self._state
+        features = check_new_features(self, X)
         if exposure is not None and "exposure" not in self._row_arguments:
             raise TypeError(f"{type(self).__name__} takes no exposure.")
-        weights, C = check_weights(sample_weight, X.shape[0]), state["contrasts"]
-        shift: Any = check_offset(X.shape[0], offset, exposure, C is not None)
-        shift = (
-            shift if C is None or offset is None else Multinomial(len(C)).with_offset(shift).offset
-        )
-        is_known = np.isfinite(np.atleast_2d(self.std_errors_)[0, positions])
-        if self._response is None:
-            found = np.array([self.debiased_coef_, self.std_errors_])[:, None, positions]
-        else:
-            signal = self.signal_sd_**2 / (1 if C is None else 2)
-            rows = Averager(state, X, weights / weights.sum(), shift, self._response, signal)
-            found = np.full(
-                (
-                    2,
-                    len(self._response(rows.eta[:, :1], state["uncertainty"]["levels"])),
-                    len(positions),
-                ),
-                np.nan,
-            )
-            for index in np.flatnonzero(is_known):
-                found[..., index] = rows.effect(positions[index])
-        effect, errors = np.where(is_known, found, np.nan)
-        lower, upper = (
-            _tables.limits(effect, errors, confidence_level, state["column_df"][positions])
-            .reshape(-1, 2)
-            .T
-        )
-        table = {
-            "effect": effect.ravel(),
-            "se": errors.ravel(),
-            "ci_lower": lower,
-            "ci_upper": upper,
-        }
-        return pd.DataFrame(table, self._index(positions, len(effect) > 1))
+        rows = _marginal.new_rows(self._state, features, sample_weight, offset, exposure)
+        return self._effects(rows, columns, self._response, confidence_level)
 
-    def _result(self, X: Any, y: Any, rows: dict[str, Any]) -> Result:
-        return correct(self._refit(X, y, rows), self._state["covariance"], self._state["prior"])
+    def _effects(
+        self, rows: _marginal.Rows, columns: Any, response: Any, level: float
+    ) -> pd.DataFrame:
+        state, positions = self._state, self._positions(columns)
+        effect, se = _marginal.average_effects(state, rows, positions, response, self.signal_sd_)
+        index = self._index(positions, by_class=len(effect) > 1)
+        return _marginal.table(effect, se, level, state["column_df"][positions], index)
+
+    def _result(self, X: Any, y: Any, rows: dict[str, Any], prior: str | None = None) -> Result:
+        working = self._refit(X, y, rows)
+        return correct(working, self._state["covariance"], prior or self._state["prior"])
 
     def _positions(self, columns: Any) -> Array:
         check_is_fitted(self)
-        return (
-            np.arange(self.n_features_in_) if columns is None else column_positions(self, columns)
-        )
+        if columns is None:
+            return np.arange(self.n_features_in_)
+        return column_positions(self, columns)
 
     def _require_one_target(self, what: str) -> None:
         if hasattr(self, "estimators_"):
@@ -435,7 +406,7 @@ class ReplicaCorrected(Wrapper):
         """Return the sorted positions of those `columns` that have a standard error."""
         check_is_fitted(self)
         chosen = np.unique(column_positions(self, columns))
-        if not len(testable := chosen[np.isfinite(np.atleast_2d(self.std_errors_)[0, chosen])]):
+        if not len(testable := chosen[_tables.has_error(self._state)[chosen]]):
             names = listing(feature_names(self)[chosen])
             raise ValueError(f"Column {names} is constant or collinear, and cannot be tested.")
         return testable

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from skreplica._arrays import Array
@@ -13,6 +14,7 @@ from skreplica.correction._predictor import Predictor
 from skreplica.correction._sample import Sample
 from skreplica.estimators._corrected import ReplicaCorrected
 from skreplica.families._cox import TIES, Cox
+from skreplica.inference import _risk
 from skreplica.inputs._parameters import check_choice
 from skreplica.inputs._study import Study
 from skreplica.inputs._targets import check_survival, require_event
@@ -109,16 +111,53 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
         -------
         self
         """
-        return super().fit(
-            X,
-            y,
-            sample_weight,
-            clusters=clusters,
-            offset=offset,
-            strata=strata,
-            entry=entry,
-            **params,
-        )
+        rows = {"clusters": clusters, "offset": offset, "strata": strata, "entry": entry}
+        return super().fit(X, y, sample_weight, **rows, **params)
+
+    def marginal_effects(
+        self,
+        X: ArrayLike,
+        columns: Any = None,
+        *,
+        confidence_level: float = 0.95,
+        time: float | None = None,
+        y: Any = None,
+        **design: Any,
+    ) -> pd.DataFrame:
+        """Return each column's average effect on the risk by `time`, or on the relative hazard.
+
+        For a column of 0 and 1 it is the difference between them, and otherwise a slope.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows to average over. With `time`, they must be the training rows.
+        columns, confidence_level
+            As for every wrapper.
+        time : float, default=None
+            Give effects on the probability of an event between a row's entry and this time. Rows
+            that enter later are left out. None gives them on the hazard relative to the mean
+            training row.
+        y : structured array of shape (n_samples,), default=None
+            With `time`, the training outcome: the baseline hazard's error depends on it.
+        **design : dict
+            With `time`, the other arguments that `fit` had. Without, `sample_weight` and `offset`
+            as for every wrapper.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With `effect`, `se`, `ci_lower` and `ci_upper`.
+        """
+        if time is not None and y is not None:
+            rows = _risk.training_rows(self._result(X, y, design, prior="gaussian"), time)
+            return self._effects(rows, columns, _risk.risk, confidence_level)
+        if time is not None or y is not None or design.keys() & {"clusters", "strata", "entry"}:
+            raise ValueError(
+                "For effects on the risk, pass both time and the training y. Effects on the "
+                "relative hazard take no y, clusters, strata or entry."
+            )
+        return super().marginal_effects(X, columns, confidence_level=confidence_level, **design)
 
     def _response(self, eta: Array, levels: Array) -> Array:
         return np.exp(eta)

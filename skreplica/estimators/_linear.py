@@ -75,9 +75,8 @@ class ReplicaCorrectedLinearRegression(MultiOutputMixin, RegressorMixin, Several
     def _keep_outcome(self, result: Result, y: Array, chosen: Predictor, at_centre: Any) -> None:
         super()._keep_outcome(result, y, chosen, at_centre)
         sample = result.analysis.working.sample
-        residual = (
-            y - sample.family.offset - sample.X @ self.raw_coef_.ravel() - self.raw_intercept_
-        )
+        fitted = sample.X @ self.raw_coef_.ravel() + self.raw_intercept_
+        residual = y - sample.family.offset - fitted
         self.raw_noise_sd_ = float(np.sqrt(sample.study.population_mean(residual**2)))
         self.noise_sd_ = float(np.sqrt(result.analysis.signal.noise))
 

@@ -33,6 +33,16 @@ from skreplica.inputs._targets import check_class_sizes, check_labels, encode_cl
 _MOST_COEFFICIENTS = 10_000
 
 
+def _check_size(n_classes: int, shape: tuple[int, ...]) -> None:
+    if (side := (n_classes - 1) * min(shape)) > _MOST_COEFFICIENTS:
+        raise ValueError(
+            f"{n_classes} classes with X of shape {shape} make a Hessian of side {side:,}, and "
+            f"the limit is {_MOST_COEFFICIENTS:,}. Wrap this estimator in "
+            "sklearn.multiclass.OneVsRestClassifier."
+        )
+    require_memory(4.0 * side**2, f"A fit to {n_classes} classes", "Use OneVsRestClassifier.")
+
+
 class ReplicaCorrectedLogisticRegression(Classifier, ReplicaCorrected):
     """Logistic regression for two classes or more, corrected for overfitting.
 
@@ -82,15 +92,7 @@ class ReplicaCorrectedLogisticRegression(Classifier, ReplicaCorrected):
         classes, codes = encode_classes(y)
         family: Family = Logistic(base.fit_intercept)
         if len(classes) > 2:
-            if (size := (len(classes) - 1) * min(X.shape)) > _MOST_COEFFICIENTS:
-                raise ValueError(
-                    f"{len(classes)} classes with X of shape {X.shape} make a Hessian of side "
-                    f"{size:,}, and the limit is {_MOST_COEFFICIENTS:,}. Wrap this estimator in "
-                    "sklearn.multiclass.OneVsRestClassifier."
-                )
-            require_memory(
-                4.0 * size**2, f"A fit to {len(classes)} classes", "Use OneVsRestClassifier."
-            )
+            _check_size(len(classes), X.shape)
             check_class_sizes(classes, np.bincount(codes, study.counts))
             family = Multinomial(len(classes), base.fit_intercept)
         sample = Sample(X, codes.astype(float), study, family)
@@ -102,9 +104,8 @@ class ReplicaCorrectedLogisticRegression(Classifier, ReplicaCorrected):
         if not (by_class > 0).all():
             raise ValueError(f"class_weight must be positive for all classes; got {by_class}.")
         shift = np.log(by_class) @ (family.contrasts if family.shape else [-1, 1])
-        return sample._replace(
-            study=replace(study, weights=study.sampling * by_class[codes]), class_shift=shift
-        )
+        study = replace(study, weights=study.sampling * by_class[codes])
+        return sample._replace(study=study, class_shift=shift)
 
     def _keep_outcome(self, result: Result, y: Array, chosen: Predictor, at_centre: Any) -> None:
         super()._keep_outcome(result, y, chosen, at_centre)
@@ -140,25 +141,18 @@ class ReplicaCorrectedLogisticRegression(Classifier, ReplicaCorrected):
         state, C = self._state, self._state["contrasts"]
         if C is None:
             return super()._interval(X, confidence_level, offset)
-        posterior, coef, levels = (
-            state["posterior"],
-            self.debiased_coef_,
-            state["uncertainty"]["levels"],
-        )
-        intercept = (C @ levels if len(levels) else 0) - coef @ state["centre"]
-        scores = self._scores(
-            X, offset, *((self.coef_, self.intercept_) if posterior else (coef, intercept))
-        )
+        if posterior := state["posterior"]:
+            scores = self._scores(X, offset, self.coef_, self.intercept_)
+        else:
+            coef, levels = self.debiased_coef_, state["uncertainty"]["levels"]
+            intercept = (C @ levels if len(levels) else 0) - coef @ state["centre"]
+            scores = self._scores(X, offset, coef, intercept)
         others = np.where(np.eye(len(C), dtype=bool), -np.inf, scores[:, None])
         mixing, odds = C - softmax(others, axis=2) @ C, scores - logsumexp(others, axis=2)
         if posterior:
-            noise = (
-                posterior_variances(state, posterior, X, posterior["centre"])
-                + posterior["level_variance"]
-            )
-            errors = np.sqrt(
-                noise[:, None] * (mixing**2).sum(axis=2) + posterior["scale_variance"] * odds**2
-            )
+            noise = posterior_variances(state, posterior, X, posterior["centre"])
+            noise = (noise + posterior["level_variance"])[:, None] * (mixing**2).sum(axis=2)
+            errors = np.sqrt(noise + posterior["scale_variance"] * odds**2)
         else:
             errors = _tables.mixed_predictors(state, X, mixing)[1]
         return expit(_tables.limits(odds, errors, confidence_level, state["residual_df"]))
@@ -186,39 +180,23 @@ class ReplicaCorrectedLogisticRegression(Classifier, ReplicaCorrected):
         pandas.DataFrame
             As for every wrapper. With several classes its index has the levels class and feature.
         """
-        names, labels, C = (
-            self._names(feature_names),
-            self.classes_.tolist(),
-            self._state["contrasts"],
-        )
+        names, state, labels = self._names(feature_names), self._state, self.classes_.tolist()
         if reference is not None and reference not in labels:
             raise ValueError(
                 f"reference must be one of the classes {listing(labels)}; got {reference!r}."
             )
-        has_row = bool(len(self._state["uncertainty"]["levels"]))
-        raw, state, classes = (
-            np.c_[np.full(len(self.coef_), self.raw_intercept_), self.raw_coef_][:, not has_row :],
-            self._state,
-            None,
-        )
-        if C is None:
-            raw = raw[0]
-            if reference is not None and reference == labels[1]:
-                noise = state["uncertainty"]
-                raw, state = (
-                    -raw,
-                    state
-                    | {"uncertainty": noise | {"coef": -noise["coef"], "levels": -noise["levels"]}},
-                )
-        else:
+        raw, classes = self.raw_coef_, None
+        if len(state["uncertainty"]["levels"]):
+            raw = np.c_[np.full(len(raw), self.raw_intercept_), raw]
+        if (C := state["contrasts"]) is not None:
             mix = np.eye(len(C))
             if reference is not None:
                 index = labels.index(reference)
-                mix, labels = (
-                    np.delete(mix - mix[index], index, axis=0),
-                    labels[:index] + labels[index + 1 :],
-                )
+                mix = np.delete(mix - mix[index], index, axis=0)
+                del labels[index]
             raw, classes = mix @ raw, dict(zip(labels, mix @ C, strict=True))
+        elif reference is not None and reference == labels[1]:
+            raw, state = -raw, _tables.turned_round(state)
         return _tables.summary(state, names, raw, confidence_level, adjust, "odds_ratio", classes)
 
     def decision_function(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Array:
@@ -253,9 +231,8 @@ class ReplicaCorrectedLogisticRegression(Classifier, ReplicaCorrected):
         ndarray of shape (n_samples,)
         """
         scores = self.decision_function(X, offset=offset)
-        return self.classes_[
-            scores.argmax(axis=1) if scores.ndim > 1 else (scores > 0).astype(np.intp)
-        ]
+        best = scores.argmax(axis=1) if scores.ndim > 1 else (scores > 0).astype(np.intp)
+        return self.classes_[best]
 
     def predict_log_proba(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Array:
         """Predict the logarithm of `predict_proba`.
@@ -271,13 +248,12 @@ class ReplicaCorrectedLogisticRegression(Classifier, ReplicaCorrected):
         ndarray of shape (n_samples, n_classes)
         """
         features = check_new_features(self, X)
+        sd = self._row_error_sd(features)
         if len(self.classes_) > 2:
             scores = self._scores(features, offset, self.coef_, self.intercept_)
-            return Multinomial(len(self.classes_)).log_probabilities(
-                scores, self._row_error_sd(features)
-            )
+            return Multinomial(len(self.classes_)).log_probabilities(scores, sd)
         eta = self._linear_predictor(features, offset)
-        return Logistic().log_probabilities(eta, np.zeros(1), self._row_error_sd(features))
+        return Logistic().log_probabilities(eta, np.zeros(1), sd)
 
     def predict_proba(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Array:
         """Predict the probability of each class.

@@ -67,9 +67,8 @@ class ReplicaCorrectedOrdinalRegression(OrdinalPredictions, ReplicaCorrected):
 
     def _encode(self, base: Any, X: Array, y: Any, study: Study) -> Sample:
         present, codes = encode_classes(y.codes)
-        return Sample(
-            X, codes, study, Ordinal(check_choice("link", base.link, LINKS), len(present))
-        )
+        family = Ordinal(check_choice("link", base.link, LINKS), len(present))
+        return Sample(X, codes, study, family)
 
     def _keep_outcome(self, result: Result, y: Any, chosen: Predictor, at_centre: Any) -> None:
         base = unfreeze(self.estimator_)
@@ -79,10 +78,8 @@ class ReplicaCorrectedOrdinalRegression(OrdinalPredictions, ReplicaCorrected):
                 f"The frozen estimator has the classes {base.classes_}, but y has {self.classes_}."
             )
         self.intercept_ = self.raw_intercept_ = 0.0
-        self.thresholds_, self.raw_thresholds_ = (
-            chosen.nuisance + at_centre,
-            base.thresholds_.copy(),
-        )
+        self.thresholds_ = chosen.nuisance + at_centre
+        self.raw_thresholds_ = base.thresholds_.copy()
 
     def _log_probabilities(self, X: Array, eta: Array) -> Array:
         family = Ordinal(self._link, len(self.classes_))

@@ -71,11 +71,9 @@ class SeveralTargets(ReplicaCorrected):
             return super()._samples(base, X, y, study)
         if study.offset is not None and study.offset.shape[1:] not in ((), y.shape[1:]):
             raise ValueError(f"offset has shape {study.offset.shape}, but y has {y.shape}.")
-        studies = (
-            replace(study, offset=_column(study.offset, index)) for index in range(y.shape[1])
-        )
         return [
-            self._sample(base, X, column, own) for column, own in zip(y.T, studies, strict=True)
+            self._sample(base, X, column, replace(study, offset=_column(study.offset, index)))
+            for index, column in enumerate(y.T)
         ]
 
     def _correct(
@@ -96,15 +94,11 @@ class SeveralTargets(ReplicaCorrected):
                 if analysis.least_squares is not None:
                     residual = analysis.response - columns.independent.X @ analysis.least_squares
                 residuals.append(np.sqrt(sample.study.counts) * residual)
-        for message, category in dict.fromkeys(
-            (str(each.message), each.category) for each in caught
-        ):
+        distinct = dict.fromkeys((str(each.message), each.category) for each in caught)
+        for message, category in distinct:
             warn(message, category)
-        self.estimators_, self._state, self._scatter = (
-            fits,
-            fits[0]._state,
-            np.inner(residuals, residuals),
-        )
+        self.estimators_, self._state = fits, fits[0]._state
+        self._scatter = np.inner(residuals, residuals)
         for name in _STACKED:
             setattr(self, name, np.array([getattr(one, name) for one in fits]))
         self.raw_coef_, self.weight_type_ = raw_coefficients(self.estimator_), fits[0].weight_type_
@@ -123,9 +117,8 @@ class SeveralTargets(ReplicaCorrected):
     def wald_test(self, columns: Any) -> HypothesisTest:
         if not hasattr(self, "estimators_"):
             return super().wald_test(columns)
-        return joint_test(
-            [one._state for one in self.estimators_], self._testable(columns), self._scatter
-        )
+        states = [one._state for one in self.estimators_]
+        return joint_test(states, self._testable(columns), self._scatter)
 
     conf_int = _for_each_target(ReplicaCorrected.conf_int)
     predict_interval = _for_each_target(ReplicaCorrected.predict_interval, axis=1)

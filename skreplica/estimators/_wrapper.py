@@ -144,10 +144,10 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
     ) -> Result:
         # Check the inputs.
         base = self._check_parameters()
-        weights, routed = route(
-            self, super().get_metadata_routing(), unfreeze(base), weights, params
-        )
-        check_alignment(X=X, y=y, **(rows := {"sample_weight": weights, **rows}))
+        requests = super().get_metadata_routing()
+        weights, routed = route(self, requests, unfreeze(base), weights, params)
+        rows = {"sample_weight": weights, **rows}
+        check_alignment(X=X, y=y, **rows)
         X = check_features(self, X)
         covariance = check_covariance(self.covariance, X.shape[1])
         y = self._check_target(y, X.shape[0])
@@ -201,17 +201,14 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
 
     def _working_fit(self, sample: Sample, covariance: Any, columns: Any = None) -> WorkingFit:
         fitted, study = unfreeze(self.estimator_), sample.study
-        objective, start = (
-            read_objective(fitted, sample.X, study.population),
-            raw_coefficients(fitted),
-        )
+        objective = read_objective(fitted, sample.X, study.population)
+        start = raw_coefficients(fitted)
         if start.size != len(sample.family.contrasts) * sample.X.shape[1]:
             raise ValueError(
                 "The frozen estimator was fitted on other targets or classes than y has."
             )
-        if columns is None or columns.is_penalised != bool(
-            np.any(objective.l2) or np.any(objective.l1)
-        ):
+        is_penalised = bool(np.any(objective.l2) or np.any(objective.l1))
+        if columns is None or columns.is_penalised != is_penalised:
             columns = prepare_columns(sample, objective)
         actual = base = base_fit(sample, columns, objective, start)
         if study.weight_type != "counts":
@@ -227,18 +224,16 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         X, state = check_new_features(self, X), self._state
         X = X if is_thin(X) else dense(X)
         y = self._check_target(y, X.shape[0])
-        study, used = check_study(
-            y, rows, state["weight_type"], state["is_robust"], self._has_rates
-        )
+        weight_type, is_robust = state["weight_type"], state["is_robust"]
+        study, used = check_study(y, rows, weight_type, is_robust, self._has_rates)
         with warnings.catch_warnings(action="ignore", category=ReplicaWarning):  # As given by fit.
             sample = self._sample(unfreeze(self.estimator_), take_rows(X, used), y[used], study)
         _state.check_same_data(state, sample)
         return self._working_fit(sample, state["covariance"])
 
     def _examine(self, result: Result) -> list[Finding]:
-        findings = list(
-            examine(result, feature_names(self), self.correction, self.estimator is None)
-        )
+        is_default = self.estimator is None
+        findings = list(examine(result, feature_names(self), self.correction, is_default))
         findings += examine_design(result, self.weight_type == "auto")
         if isinstance(self.estimator_, FrozenEstimator):
             findings += examine_frozen(result.analysis)
@@ -251,9 +246,8 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         debiased, self.std_errors_, self.pvalues_ = _tables.coefficients(self._state)
         self.debiased_coef_ = debiased.reshape(shape)
         family = analysis.fit.problem.family
-        self.mse_coef_ = family.to_base(
-            columns.in_user_units(result.predictors["mse"].coef)
-        ).reshape(shape)
+        shrunk = columns.in_user_units(result.predictors["mse"].coef)
+        self.mse_coef_ = family.to_base(shrunk).reshape(shape)
         self.coef_ = (self.mse_coef_ if self.correction == "mse" else self.debiased_coef_).copy()
         at_centre = self.coef_.reshape(-1, len(columns.centre)) @ columns.centre
         self._keep_outcome(result, y, result.predictors[self.correction], at_centre)
@@ -310,11 +304,11 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # Parameters that came after the pickle get the values under which it was fitted.
+        added: dict[str, Any] = {"prior": "auto", "weight_type": "auto"}
+        added |= {"robust": False, "verbose": False}
         if "_state" in state:
             state = {**state, "_state": _state.migrated(state["_state"])}
-        # Parameters that came after the pickle get the values under which it was fitted.
-        added = {"prior": "auto", "weight_type": "auto", "robust": False, "verbose": False}
-        if "_state" in state:
             added |= {"prior": "gaussian", "weight_type": "counts", "weight_type_": "counts"}
             added["prior_"] = {"kind": "gaussian", "description": state["_state"]["prior_words"]}
         super().__setstate__(added | state)

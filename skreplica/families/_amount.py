@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from skreplica._arrays import Array
 from skreplica.families._base import Rows, Spread
 from skreplica.families._intercept import InterceptFamily
+from skreplica.inputs._rows import are_whole
 
 
 def poisson_quantile(chance: Array, mean: Array) -> Array:
@@ -41,11 +42,7 @@ class Amount(InterceptFamily):
         other.loss_unit = other.y_unit ** (2 - self.power)
         gap = np.diff(np.unique(np.append(y, 0)).round(12 - int(np.log10(y.max()))))
         gap = gap[gap > 0].min()
-        if (
-            self.power == 1
-            and gap > 1e-6 * y.max()
-            and np.abs(y / gap - np.round(y / gap)).max() < 1e-4
-        ):
+        if self.power == 1 and gap > 1e-6 * y.max() and are_whole(y / gap, 1e-4):
             other.jump = float(gap)
         else:  # Events of some typical size leave this share of zeros.
             zeros = np.average(y == 0, weights=weights)
@@ -89,9 +86,8 @@ class Amount(InterceptFamily):
         """Return the dispersion: Pearson's, less what the predictor's own error adds."""
         expected = np.exp(mean + self.offset + self.true_nuisance(y, weights, mean, sd) + sd**2 / 2)
         pearson = weights @ ((y - expected) ** 2 / expected**self.power)
-        excess = max(
-            pearson - np.expm1(sd**2) * weights @ expected ** (2 - self.power), pearson / 20
-        )
+        by_error = np.expm1(sd**2) * weights @ expected ** (2 - self.power)
+        excess = max(pearson - by_error, pearson / 20)
         return float(excess / weights.sum() / np.exp(self.power * (self.power - 1) * sd**2 / 2))
 
     def with_noise(self, level: float) -> Self:
@@ -108,6 +104,5 @@ class Amount(InterceptFamily):
 
     def as_population(self, y: Any, counts: Array, nuisance: Array, noise: float) -> dict[str, Any]:
         level = nuisance + np.mean(self.offset) - np.log(self.jump or self.y_unit)
-        return {"family": "poisson", **self.describe(level)} | (
-            {"stands_in": "Poisson"} if self.power > 1 else {}
-        )
+        stands_in = {"stands_in": "Poisson"} if self.power > 1 else {}
+        return {"family": "poisson", **self.describe(level), **stands_in}

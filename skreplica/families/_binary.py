@@ -31,10 +31,8 @@ class _Binary(InterceptFamily, Population):
         return 2 * marginal_loss(self, self.rows(y, nuisance), eta, sd)
 
     def as_population(self, y: Any, counts: Array, nuisance: Array, noise: float) -> dict[str, Any]:
-        return {
-            "family": type(self).__name__.lower(),
-            **self.describe(nuisance + np.mean(self.offset)),
-        }
+        level = nuisance + np.mean(self.offset)
+        return {"family": type(self).__name__.lower(), **self.describe(level)}
 
     def outcomes(self, eta: Array, nuisance: Array) -> tuple[Array, Array]:
         y = np.array([0.0, 1.0])

@@ -20,11 +20,8 @@ def concordance(
     values, times = np.unique(risk), np.unique(y["time"])
     by_risk, by_time = strata * (len(values) + 1), strata * 2 * (len(times) + 1)
     keys, ranks = np.unique(by_risk + np.searchsorted(values, risk), return_inverse=True)
-    limits = [
-        risk[event] - _TIED,
-        np.nextafter(risk[event] + _TIED, np.inf),
-        np.full(event.sum(), np.inf),
-    ]
+    own = risk[event]
+    limits = [own - _TIED, np.nextafter(own + _TIED, np.inf), np.full(len(own), np.inf)]
     bounds = np.searchsorted(keys, by_risk[event] + np.searchsorted(values, limits))
     exits = by_time + 2 * np.searchsorted(times, y["time"]) + ~event
     counts = _later_and_lower(exits, ranks, weights, exits[event], bounds)

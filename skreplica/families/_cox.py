@@ -77,9 +77,8 @@ class Cox(LogLinear, Family):
             return terms.curvature
         risk = terms.extra[0]
         at_risk = np.maximum(y.at_risk(y.study.population * risk), 1e-150)
-        share = y.exposure(y.jump_events / at_risk**2) / (
-            y.exposure(y.jump_events / at_risk) + 1e-300
-        )
+        hazard = y.jump_events / at_risk
+        share = y.exposure(hazard / at_risk) / (y.exposure(hazard) + 1e-300)
         left = np.maximum(1 - y.study.sampling * risk * share, 0)
         return terms.curvature * left * y.study.counts / y.study.free_counts
 

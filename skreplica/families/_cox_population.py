@@ -57,9 +57,8 @@ class CoxPopulation(LogLinear, Population):
         """Return the probabilities by grid time, (censored, event) and eta."""
         failure = capped_exp(self.grid[:, None] + eta)
         censoring = np.broadcast_to(capped_exp(self.grid + self.log_rate)[:, None], failure.shape)
-        return (
-            _STEP * np.stack([censoring, failure], axis=1) * np.exp(-failure - censoring)[:, None]
-        )
+        survival = np.exp(-failure - censoring)
+        return _STEP * np.stack([censoring, failure], axis=1) * survival[:, None]
 
     def _log_hazard(self, nuisance: Array) -> Array:
         rise = np.concatenate([[0], np.cumsum(_STEP * np.exp(nuisance[:-1]))])
@@ -81,9 +80,8 @@ class CoxPopulation(LogLinear, Population):
         size, rise = len(self.grid), _STEP * np.exp(nuisance[:-1])
         push, spring = np.pad(self.event_mass / rise, 1), np.pad(self.event_mass / rise**2, 1)
         descent = np.bincount(y // 2, weights * terms.score, size) - np.diff(push)
-        curvature = np.bincount(
-            y // 2, weights * terms.curvature / (1 + tau * terms.curvature), size
-        )
+        damped = weights * terms.curvature / (1 + tau * terms.curvature)
+        curvature = np.bincount(y // 2, damped, size)
         bands = np.stack([-spring[:-1], curvature + spring[:-1] + spring[1:], -spring[1:]])
         change = solve_banded((1, 1), bands, descent, check_finite=False)
         slopes = np.log1p(np.clip(np.diff(change) / rise, -0.8, 4))

@@ -24,11 +24,8 @@ class Gamma(Tweedie):
         self, y: Array, eta: Array, nuisance: Array, chance: Array, rng: np.random.Generator
     ) -> Array:
         shape = 1 / (self.dispersion or 1)
-        return (
-            np.exp(eta + self.offset + nuisance[0])
-            * np.maximum(gammaincinv(shape, chance), 1e-100)
-            / shape
-        )
+        mean = np.exp(eta + self.offset + nuisance[0])
+        return mean * np.maximum(gammaincinv(shape, chance), 1e-100) / shape
 
     def as_population(self, y: Any, counts: Array, nuisance: Array, noise: float) -> dict[str, Any]:
         return {"family": "linear", "noise_sd": noise**0.5}

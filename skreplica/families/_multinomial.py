@@ -59,9 +59,8 @@ class Multinomial(Family):
         mean, products = C.T @ shares, (C[:, :, None] * C[:, None]).reshape(len(C), -1)
         curvature = (products.T @ shares).reshape(*self.shape, *mean.shape)
         curvature -= mean * mean[:, None]
-        return Terms(
-            np.log(total) - logs[y, np.arange(len(y))], C.T[:, y] - mean, curvature, (shares,)
-        )
+        loss = np.log(total) - logs[y, np.arange(len(y))]
+        return Terms(loss, C.T[:, y] - mean, curvature, (shares,))
 
     def closed_marginal(self, rows: Rows, mean: Array, sd: Spread, power: Spread) -> Terms:
         factor = (1 + _FLATTENING * sd**2) ** -0.5
@@ -98,10 +97,8 @@ class Multinomial(Family):
         by_class = np.array([weighted_gram(X, weights * share, dtype) for share in shares])
         for line, contrast in zip(gram, self.contrasts.T, strict=True):
             line[:] = np.tensordot(self.contrasts.T * contrast, by_class, 1).swapaxes(0, 1)
-        gram, means = (
-            gram.reshape(k * p, k * p),
-            shares.T @ self.contrasts * np.sqrt(weights)[:, None],
-        )
+        gram = gram.reshape(k * p, k * p)
+        means = shares.T @ self.contrasts * np.sqrt(weights)[:, None]
         for part in blocks(len(X), k * p, at_least=512):
             block = np.multiply(means[part, :, None], X[part, None], dtype=dtype)
             add_gram(gram, block.reshape(len(block), k * p), -1.0)
@@ -119,18 +116,15 @@ class Multinomial(Family):
         self, y: Array, weights: Array, terms: Terms, nuisance: Array, X: Array
     ) -> Iterator[Array]:
         if self.fit_intercept:
-            yield (
-                cholesky(terms.curvature @ weights, 1e-200).T
-                @ self.anchors(y, weights, terms, nuisance, X)[0]
-            )
+            anchors = self.anchors(y, weights, terms, nuisance, X)[0]
+            yield cholesky(terms.curvature @ weights, 1e-200).T @ anchors
 
     def curvature_along(
         self, y: Array, weights: Array, terms: Terms, nuisance: Array, move: Array
     ) -> Array:
         change = terms._replace(score=times(terms.curvature, move))
-        return times(
-            terms.curvature, move - self.nuisance_step(y, weights, change, nuisance)[:, None]
-        )
+        followed = self.nuisance_step(y, weights, change, nuisance)
+        return times(terms.curvature, move - followed[:, None])
 
     def levels(self, nuisance: Array) -> Array:
         return nuisance[: len(nuisance) * self.fit_intercept]

@@ -1,5 +1,6 @@
 """Integrals of a likelihood over a normally distributed predictor."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -66,9 +67,8 @@ def marginal_terms(
     score, and the curvature is the mean curvature less the variance of the score. With `power`,
     each row's likelihood is raised to that power first.
     """
-    if (
-        closed := family.closed_marginal(rows, mean, sd, 1.0 if power is None else power)
-    ) is not None:
+    closed = family.closed_marginal(rows, mean, sd, 1.0 if power is None else power)
+    if closed is not None:
         return closed
     nodes, weights = normal_rule(widest := float(np.max(sd)), family.resolution)
     nodes, log_weights = nodes[:, None], np.log(weights)[:, None]
@@ -86,12 +86,8 @@ def marginal_terms(
             log_mass = log_weights + 0.5 * (nodes**2 - prior) + np.log(shape[1] / spread)
         terms = family.terms(here, eta)
         if power is not None:
-            terms = Terms(
-                strength * terms.loss,
-                strength * terms.score,
-                strength * terms.curvature,
-                terms.extra,
-            )
+            loss, score, curvature = (strength * values for values in terms[:3])
+            terms = Terms(loss, score, curvature, terms.extra)
         log_mass = log_mass - terms.loss
         top = log_mass.max(axis=0)
         mass = np.exp(log_mass - top)
@@ -113,6 +109,5 @@ def best_nuisance(
         return family.profile(y, weights, mean, start)[0]
     if family.has_dispersion:
         return family.true_nuisance(y, weights, mean, sd)
-    return family.fit_nuisance(
-        lambda rows: marginal_terms(family, rows, mean, sd), y, weights, start, tol=tol
-    )[0]
+    evaluate = partial(marginal_terms, family, mean=mean, sd=sd)
+    return family.fit_nuisance(evaluate, y, weights, start, tol=tol)[0]

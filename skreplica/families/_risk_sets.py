@@ -34,21 +34,17 @@ class RiskSets:
     def of(cls, event: Array, time: Array, study: Study, is_efron: bool = False) -> "RiskSets":
         """Sort the rows once."""
         times = np.unique(time[event])
-        base = (len(times) + 1) * (
-            np.zeros(len(time), np.intp) if study.strata is None else study.strata
-        )
-        exits = base + np.searchsorted(times, time, side="right")
-        entries = (
-            base if study.entry is None else base + np.searchsorted(times, study.entry, "right")
-        )
+        base = (len(times) + 1) * study.stratum_codes
+        entries, exits = base, base + np.searchsorted(times, time, "right")
+        if study.entry is not None:
+            entries = base + np.searchsorted(times, study.entry, "right")
         keys, index, tied = np.unique(exits[event], return_inverse=True, return_counts=True)
         start, stop = np.searchsorted(keys, [entries, exits], "right")
         spans = Spans(start, stop, len(keys))
         observed, jumps = np.bincount(index, study.counts[event]), np.ones(len(keys), np.intp)
         if is_efron:
-            jumps = np.clip(np.ceil(observed - 1e-9), 1, np.maximum(tied, _MAX_JUMPS)).astype(
-                np.intp
-            )
+            most = np.maximum(tied, _MAX_JUMPS)
+            jumps = np.clip(np.ceil(observed - 1e-9), 1, most).astype(np.intp)
         slot = np.repeat(np.arange(len(keys)), jumps)
         rank = np.arange(len(slot)) - (np.cumsum(jumps) - jumps)[slot]
         gone = np.maximum((rank + 0.5) * (observed / jumps)[slot] - 0.5, 0) / observed[slot]
@@ -93,9 +89,8 @@ class RiskSets:
         """Sum values, or rows of them, over the jumps as far as each row is exposed to them."""
         total = self.spans.by_row(self.by_slot(jumps))
         if self.has_ties:
-            total[self.event] -= self.by_slot((self.jump_gone * jumps.T).T)[
-                self.own_slot[self.event]
-            ]
+            missed = self.by_slot((self.jump_gone * jumps.T).T)
+            total[self.event] -= missed[self.own_slot[self.event]]
         return total
 
     def log_cumulative_hazard(self, nuisance: Array) -> Array:
@@ -107,26 +102,23 @@ class RiskSets:
         so_far = Spans(first, np.arange(len(first)) + 1, len(first))
         return np.log(so_far.by_row(self.by_slot(np.exp(np.maximum(nuisance - top, -700))))) + top
 
-    def accrued(self, jumps: Array, stop: Array) -> Array:
-        """Sum the slots' `jumps` from each row's entry up to `stop`."""
-        times, strata = (
-            np.unique(self.slot_time),
-            0 if self.study.strata is None else self.study.strata,
-        )
+    def until(self, stop: Array) -> Spans:
+        """Return the slots of each row's stratum from its entry up to `stop`."""
+        times = np.unique(self.slot_time)
         keys = self.slot_stratum * len(times) + np.searchsorted(times, self.slot_time)
-        ends = np.searchsorted(keys, strata * len(times) + np.searchsorted(times, stop, "right"))
-        return Spans(self.spans.start, np.maximum(ends, self.spans.start), len(keys)).by_row(jumps)
+        own = self.study.stratum_codes * len(times) + np.searchsorted(times, stop, "right")
+        start = self.spans.start
+        return Spans(start, np.maximum(np.searchsorted(keys, own), start), len(keys))
 
     def draw(self, nuisance: Array, needed: Array, start: Array, is_smooth: bool) -> Array:
         """Return when each row's stratum has gathered `needed` more hazard than at `start`."""
-        strata = np.zeros(len(start), np.intp) if self.study.strata is None else self.study.strata
+        strata = self.study.stratum_codes
         hazard, times = np.exp(self.log_cumulative_hazard(nuisance)), np.full(len(start), np.inf)
         order = np.argsort(strata, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
             own = slice(*np.searchsorted(self.slot_stratum, strata[rows[0]] + np.arange(2)))
-            knots = np.append(
-                min(start[rows].min(), self.slot_time[own].min(initial=np.inf)), self.slot_time[own]
-            )
+            first = min(start[rows].min(), self.slot_time[own].min(initial=np.inf))
+            knots = np.append(first, self.slot_time[own])
             levels = np.append(0, hazard[own])
             if is_smooth:  # Each jump is spread over the gap before it, or there would be ties.
                 goal = np.interp(start[rows], knots, levels) + needed[rows]

@@ -31,17 +31,14 @@ class Tweedie(Amount):
         exact = log_y - level
         low = np.minimum(centre, np.where(y > 0, exact, -600.0))
         # Far from there the score is exponential, and Newton's method would crawl.
-        return np.where(
-            y > 0, np.clip(centre, exact - 3, exact + 3), np.minimum(centre, exact + 3)
-        ), low
+        return np.clip(centre, np.where(y > 0, exact - 3, -np.inf), exact + 3), low
 
     def posterior_shape(
         self, rows: Rows, mean: Array, sd: Spread, power: Spread
     ) -> tuple[Array, Array]:
         mode = self.proximal(rows, mean, sd**2 * power)
-        return mode, sd / np.sqrt(
-            1 + sd**2 * power * self.terms(rows, mode).curvature / (1 + sd / 2)
-        )
+        curvature = self.terms(rows, mode).curvature
+        return mode, sd / np.sqrt(1 + sd**2 * power * curvature / (1 + sd / 2))
 
     def sample(
         self, y: Array, eta: Array, nuisance: Array, chance: Array, rng: np.random.Generator

@@ -24,7 +24,7 @@ def describe(study: Study) -> list[str]:
         "sampling weights": study.weight_type == "sampling",
         "weights as exposure": study.weight_type == "exposure",
         "offset": study.offset is not None and study.weight_type != "exposure",
-        f"{0 if study.strata is None else study.strata.max() + 1} strata": study.strata is not None,
+        f"{study.n_strata} strata": study.strata is not None,
         "delayed entry": study.entry is not None,
         f"{study.n_units:.0f} clusters": study.clusters is not None,
         "robust (sandwich) errors": study.is_robust,
@@ -56,11 +56,8 @@ def design_sums(sample: Sample) -> dict[str, Array]:
 def examine_design(result: Result, is_auto: bool) -> Iterator[Finding]:
     """Yield the findings about the design; `is_auto` says that the weights' type was guessed."""
     analysis, route = result.analysis, result.route
-    sample, design, study = (
-        analysis.working.sample,
-        analysis.columns.independent,
-        analysis.fit.study,
-    )
+    sample, design = analysis.working.sample, analysis.columns.independent
+    study = sample.study
     if is_auto and study.counts.mean() > 3 and not _is_table(sample.y, analysis.columns.row_labels):
         yield Finding(
             "weights taken for counts, but the rows are no table of counts",
@@ -88,13 +85,8 @@ def examine_design(result: Result, is_auto: bool) -> Iterator[Finding]:
             "With clusters and p above 0.8 n, the clusters' noise cannot be told well from signal. "
             "Read the sizes and intervals as approximate, or see simulation_check.",
         )
-    # With fewer columns than this for each event, start-stop rows cover 0.93 without clusters.
-    if (
-        study.clusters is None
-        and study.entry is not None
-        and design.p > 0.15 * sample.y["event"].sum()
-    ):
-        yield from _start_stop(sample)
+    if study.clusters is None and study.entry is not None:
+        yield from _start_stop(sample, design.p)
     if sample.family.is_least_squares and np.isfinite(route.residual_df) and not study.is_robust:
         yield from _unequal_noise(result)
 
@@ -105,9 +97,11 @@ def _is_table(y: Array, row_labels: Array) -> bool:
     return not is_continuous and row_labels.max() + 1 < len(values)
 
 
-def _start_stop(sample: Sample) -> Iterator[Finding]:
+def _start_stop(sample: Sample, p: int) -> Iterator[Finding]:
     """Look for rows that start when a censored row stops, and share most of its covariates."""
     y, entry = sample.y, np.asarray(sample.study.entry)
+    if p <= 0.15 * y["event"].sum():  # With so few columns they cover 0.93 without clusters.
+        return
     # Columns that change over time differ, so compare each of a few columns on its own.
     columns = dense(sample.X[:, np.linspace(0, sample.X.shape[1] - 1, 9).astype(int)]).T
     stops = y["time"][~y["event"]]

@@ -36,27 +36,25 @@ class Forecast(NamedTuple):
 
 def scores(result: Result, kind: str) -> dict[str, tuple[Scores, Scores]]:
     """Return the raw and the corrected model's scores, in training and held out."""
-    fit = result.analysis.working.raw
-    raw, found = Predictor(fit.point.coef, fit.held_out, fit.point.nuisance), {}
-    for model, (coef, held_out, nuisance, sd) in {
-        "raw": raw,
-        "corrected": result.predictors[kind],
-    }.items():
-        own = result.shrunk.held_out_sd if (model, kind) == ("corrected", "mse") else None
-        found[model] = (
-            Scores(fit.problem.predictor(coef), nuisance, sd),
-            Scores(held_out(), nuisance, sd if own is None else own),
-        )
-    return found
+    fit, ours = result.analysis.working.raw, result.predictors[kind]
+
+    def pair(model: Predictor, held_out_sd: Spread) -> tuple[Scores, Scores]:
+        training = Scores(fit.problem.predictor(model.coef), model.nuisance, model.error_sd)
+        return training, Scores(model.held_out(), model.nuisance, held_out_sd)
+
+    own_sd = result.shrunk.held_out_sd if kind == "mse" else None
+    return {
+        "raw": pair(Predictor(fit.point.coef, fit.held_out, fit.point.nuisance), 0.0),
+        "corrected": pair(ours, ours.error_sd if own_sd is None else own_sd),
+    }
 
 
 def log_probabilities(family: Family, found: Scores) -> Array | None:
     """Return a line for each class, if the outcome has classes."""
     eta, nuisance, sd = found.eta + family.offset, found.nuisance, found.sd
     if isinstance(family, Multinomial):
-        return family.log_probabilities(
-            (eta.T + nuisance) @ family.contrasts.T, np.full(eta.shape[1], sd)
-        ).T
+        by_class = (eta.T + nuisance) @ family.contrasts.T
+        return family.log_probabilities(by_class, np.full(len(by_class), sd)).T
     if isinstance(family, Logistic | Ordinal):
         return family.with_offset(None).log_probabilities(eta, nuisance, sd).T
     return None
@@ -70,27 +68,20 @@ def forecast(problem: Problem, weights: Array, found: Scores, time: float | None
     if time is not None:
         raise ValueError("time is only for survival models.")
     if (logs := log_probabilities(family, found)) is not None:
-        lines = slice(len(logs) == 2, None)
-        return Forecast(
-            np.exp(logs)[lines], 1.0 * (y == np.arange(len(logs))[:, None])[lines], weights
-        )
+        codes = np.arange(len(logs))[len(logs) == 2 :]  # Of two classes, the second says it all.
+        return Forecast(np.exp(logs[codes]), 1.0 * (y == codes[:, None]), weights)
     eta = found.eta + family.offset + found.nuisance
-    return Forecast(
-        (eta if family.is_least_squares else capped_exp(eta + found.sd**2 / 2))[None],
-        y[None],
-        weights,
-    )
+    mean = eta if family.is_least_squares else capped_exp(eta + found.sd**2 / 2)
+    return Forecast(mean[None], y[None], weights)
 
 
 def _by_time(y: RiskSets, found: Scores, time: float | None) -> Forecast:
     """Rows that are followed for long enough stand in for those that were censored before."""
     time = float(np.median(y.time[y.event])) if time is None else check_number("time", time)
     has_failed, is_free = y.event & (y.time <= time), y.time > time
-    weights = (
-        y.study.population
-        * (has_failed | is_free)
-        * (True if y.study.entry is None else y.study.entry < time)
-    )
+    weights = y.study.population * (has_failed | is_free)
+    if y.study.entry is not None:
+        weights *= y.study.entry < time
     if not (weights @ has_failed and weights @ is_free):
         raise ValueError(
             f"time={time:g} must come after some event, and before some row's follow-up ends. "
@@ -98,11 +89,9 @@ def _by_time(y: RiskSets, found: Scores, time: float | None) -> Forecast:
         )
     if not y.event.all():
         lost = RiskSets.of(~y.event, y.time, y.study)
-        jumps = -np.log1p(
-            -np.minimum(lost.jump_events / lost.at_risk(y.study.population), 1 - 1e-9)
-        )
+        share = np.minimum(lost.jump_events / lost.at_risk(y.study.population), 1 - 1e-9)
         ends = np.where(has_failed, np.nextafter(y.time, -np.inf), time)
-        weights = weights * np.exp(np.where(weights > 0, lost.accrued(jumps, ends), 0))
-    hazard = y.accrued(y.by_slot(capped_exp(found.nuisance)), np.full(len(weights), time))
+        weights *= np.exp(np.where(weights > 0, lost.until(ends).by_row(-np.log1p(-share)), 0))
+    hazard = y.until(np.full(len(weights), time)).by_row(y.by_slot(capped_exp(found.nuisance)))
     survival = np.exp(-averaged_hazard(hazard * capped_exp(found.eta), float(found.sd)))
     return Forecast(1 - survival[None], 1.0 * has_failed[None], weights)

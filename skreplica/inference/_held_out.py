@@ -16,6 +16,7 @@ from skreplica.families._cox import Cox
 from skreplica.families._multinomial import Multinomial
 from skreplica.families._ordinal import Ordinal
 from skreplica.inference._forecasts import Forecast, Scores, forecast, log_probabilities, scores
+from skreplica.inputs._targets import SURVIVAL_DTYPE
 from skreplica.solver._newton import Problem
 
 
@@ -38,32 +39,19 @@ def validate(result: Result, kind: str, time: float | None) -> pd.DataFrame:
     for model, (_, found) in scores(result, kind).items():
         measures, seen = _measures(result, found), forecast(problem, study.population, found, time)
         if isinstance(problem.family, Cox):
-            happened = np.average(seen.observed[0], weights=seen.weights)
-            logs = np.log1p(-np.minimum(seen.predicted[0], 1 - 1e-12))
-            level = brentq(
-                lambda at, logs=logs, w=seen.weights, h=happened: (
-                    np.average(-np.expm1(np.exp(at) * logs), weights=w) - h
-                ),
-                -60,
-                60,
-            )
-            measures["brier"] = _brier(seen)
+            level, measures["brier"] = _hazard_intercept(seen), _brier(seen)
         else:
             level = _intercept(problem, study.population, found)
-        first = {
-            "calibration_intercept": level,
-            "calibration_slope": measures.pop("calibration_slope"),
-        }
-        rows[model] = first | measures
+        slope = measures.pop("calibration_slope")
+        rows[model] = {"calibration_intercept": level, "calibration_slope": slope, **measures}
     return pd.DataFrame(rows).T.rename_axis("model")
 
 
 def _measures(result: Result, found: Scores) -> dict[str, float]:
     problem, sample = result.analysis.fit.problem, result.analysis.working.sample
     family, weights = problem.family, sample.study.population
-    measures = {
-        "deviance": sample.study.population_mean(family.deviance(problem.y, weights, *found))
-    }
+    deviance = family.deviance(problem.y, weights, *found)
+    measures = {"deviance": sample.study.population_mean(deviance)}
     measures |= _discrimination(sample, found.eta, found.nuisance)
     if family.flattens:
         measures["brier"] = _brier(forecast(problem, weights, found, None))
@@ -71,9 +59,8 @@ def _measures(result: Result, found: Scores) -> dict[str, float]:
 
 
 def _brier(seen: Forecast) -> float:
-    return float(
-        np.average(np.sum((seen.predicted - seen.observed) ** 2, axis=0), weights=seen.weights)
-    )
+    squares = np.sum((seen.predicted - seen.observed) ** 2, axis=0)
+    return float(np.average(squares, weights=seen.weights))
 
 
 def _on_link_scale(family: Family, found: Scores) -> Scores:
@@ -85,9 +72,8 @@ def _on_link_scale(family: Family, found: Scores) -> Scores:
         below = np.exp(logsumexp(logs[: len(logs) // 2], axis=0)).clip(1e-15, 1 - 1e-15)
         full = found.nuisance[len(logs) // 2 - 1] - family.link.quantile(below)
     else:
-        full = (
-            (family.contrasts.T if family.shape else np.array([-1, 1])) @ logs
-        ).T - found.nuisance
+        contrasts = family.contrasts.T if family.shape else np.array([-1, 1])
+        full = (contrasts @ logs).T - found.nuisance
     return Scores(full.T - family.offset, found.nuisance, 0.0)
 
 
@@ -109,16 +95,21 @@ def _slope(problem: Problem, weights: Array, found: Scores) -> float:
 
 def _intercept(problem: Problem, weights: Array, found: Scores) -> float:
     """Return how far the outcomes lie above the scores; of several classes', the furthest."""
-    (eta, nuisance, _), family = (
-        _on_link_scale(problem.family, found),
-        problem.family.with_intercept(True),
-    )
-    shifts = family.to_base(
-        family.levels(family.profile(problem.y, weights, eta, nuisance)[0] - nuisance)
-    )
-    return float(
-        shifts[np.abs(shifts).argmax()] if family.shape else shifts[(len(shifts) - 1) // 2]
-    )
+    eta, nuisance, _ = _on_link_scale(problem.family, found)
+    family = problem.family.with_intercept(True)
+    best = family.profile(problem.y, weights, eta, nuisance)[0]
+    shifts = family.to_base(family.levels(best - nuisance))
+    return float(shifts[np.abs(shifts).argmax() if family.shape else (len(shifts) - 1) // 2])
+
+
+def _hazard_intercept(seen: Forecast) -> float:
+    """Return the log of the factor on all hazards that makes the mean risk the observed one."""
+    log_survival = np.log1p(-np.minimum(seen.predicted[0], 1 - 1e-12))
+
+    def excess(level: float) -> float:
+        return seen.weights @ (-np.expm1(np.exp(level) * log_survival) - seen.observed[0])
+
+    return float(brentq(excess, -60, 60))
 
 
 def _discrimination(sample: Sample, eta: Array, nuisance: Array) -> dict[str, float]:
@@ -128,24 +119,11 @@ def _discrimination(sample: Sample, eta: Array, nuisance: Array) -> dict[str, fl
         return {"auc": roc_auc_score(y, eta, sample_weight=counts)}
     if isinstance(sample.family, Multinomial):  # The mean over classes, each against the rest.
         logs = log_softmax(sample.family.contrasts @ (eta + nuisance[:, None]), axis=0)
-        return {
-            "auc": np.mean(
-                [
-                    roc_auc_score(y == code, line, sample_weight=counts)
-                    for code, line in enumerate(logs)
-                ]
-            )
-        }
+        each = [roc_auc_score(y == k, line, sample_weight=counts) for k, line in enumerate(logs)]
+        return {"auc": float(np.mean(each))}
     if isinstance(sample.family, Cox):
         return {"concordance": concordance(y, eta, counts, sample.study.strata, sample.study.entry)}
-    if not isinstance(sample.family, Ordinal):
-        return {}
-    # The share of pairs from different classes that are in the right order.
-    rank = np.unique(eta, return_inverse=True)[1]
-    lower, right, pairs = np.zeros(rank.max() + 1), 0.0, 0.0
-    for code in range(y.max() + 1):
-        here = np.bincount(rank, counts * (y == code))
-        right += here @ (np.cumsum(lower) - lower / 2)
-        pairs += here.sum() * lower.sum()
-        lower += here
-    return {"concordance": right / pairs}
+    if isinstance(sample.family, Ordinal):  # As if the higher classes had the earlier events.
+        events = np.rec.fromarrays([np.ones(len(y), bool), -y], dtype=SURVIVAL_DTYPE)
+        return {"concordance": concordance(events, eta, counts)}
+    return {}

@@ -67,16 +67,13 @@ def joint_test(states: list[State], positions: Array, scatter: Array) -> Hypothe
         root = column_roots(state["uncertainty"], tested)
         whitened.append(inverse_root(root @ root.T) @ state["uncertainty"]["coef"][tested])
     spread = np.sqrt(scatter.diagonal())
-    correlation, df = (
-        scatter / np.outer(spread, spread),
-        min(states[0]["residual_df"], states[0]["n"]),
-    )
+    correlation = scatter / np.outer(spread, spread)
+    df = min(states[0]["residual_df"], states[0]["n"])
     if (count := np.linalg.matrix_rank(correlation, 1e-10)) >= df:
         raise ValueError(f"{count} targets are too many to test together on so few rows.")
     statistic = np.vdot(symmetric_power(correlation, -1), np.inner(whitened, whitened))
-    return chi_square_test(
-        statistic * (1 - (count - 1) / df), int(count) * single.df, df - count + 1
-    )
+    statistic *= 1 - (count - 1) / df
+    return chi_square_test(statistic, int(count) * single.df, df - count + 1)
 
 
 def lr_test(state: State, working: WorkingFit, positions: Array) -> HypothesisTest:

@@ -5,131 +5,170 @@ would flatten it. So it is first drawn towards its mean, until its spread is the
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
 from skreplica._arrays import Array, blocks
-from skreplica._matrix import dense
-from skreplica.correction._uncertainty import (
-    level_roots,
-    noise_root,
-    root_width,
-    with_scale,
-)
-from skreplica.inference._state import State
+from skreplica._matrix import Matrix, dense, less
+from skreplica.correction._uncertainty import level_roots, noise_root, root_width, with_scale
+from skreplica.families._multinomial import Multinomial
+from skreplica.inference._state import State, standardised
+from skreplica.inference._tables import coefficients, has_error, limits
+from skreplica.inputs._rows import check_offset, check_weights
 
 #: Takes predictors (n_predictors, n_rows) and the levels to means (n_outcomes, n_rows).
 Response = Callable[[Array, Array], Array]
 _STEP = 1e-3  # For differences on the scale of the link.
+_LEAST_KEPT = 0.01
 
 
-class Averager:
-    """The rows to average over, with the debiased predictor's noise on them."""
+class Rows(NamedTuple):
+    """The rows to average over."""
 
-    def __init__(
-        self,
-        state: State,
-        X: Any,
-        share: Array,
-        offset: Array,
-        response: Response,
-        signal_variance: float,
-    ) -> None:
-        self.state, self.X, self.share, self.offset, self.response = (
-            state,
-            X,
-            share,
-            offset,
-            response,
-        )
-        uncertainty, tested = state["uncertainty"], state["independent"]
-        self.coef = np.zeros((len(np.atleast_2d(uncertainty["coef"])), X.shape[1]))
-        self.coef[:, tested] = uncertainty["coef"] / state["scale"][tested]
-        self.eta = (X @ self.coef.T - self.coef @ state["centre"]).T
-        self.mean_row = share @ X
+    X: Any  #: As the user gave them.
+    standardised: Matrix  #: The columns that have a debiased coefficient.
+    share: Array  #: The weights, which add up to 1.
+    offset: Array
+    #: For an offset that was estimated, takes an effect's gradient in it to the gradient in the
+    #: predictors that the offset offsets as it follows them, and to the variance that it adds.
+    offset_error: Callable[[Array], tuple[Array, float]] | None = None
+
+
+def new_rows(state: State, X: Any, weights: Any, offset: Any, exposure: Any) -> Rows:
+    """Return validated features as `Rows`."""
+    tested, contrasts, n_rows = state["independent"], state["contrasts"], X.shape[0]
+    if sparse.issparse(X):
+        centre, scale = state["centre"][tested], state["scale"][tested]
+        values = sparse.csc_array(X[:, tested].multiply(1 / scale))
+        matrix = less(values, np.ones((n_rows, 1)), (centre / scale)[None])
+    else:
+        matrix = standardised(state, X, tested)
+    weights = check_weights(weights, n_rows)
+    total: Any = check_offset(n_rows, offset, exposure, is_table=contrasts is not None)
+    if contrasts is not None and offset is not None:
+        total = Multinomial(len(contrasts)).with_offset(total).offset
+    return Rows(X, matrix, weights / weights.sum(), total)
+
+
+def average_effects(
+    state: State, rows: Rows, positions: Array, response: Response | None, signal_sd: float
+) -> Array:
+    """Return the effects and their errors, each of shape (n_outcomes, n_positions).
+
+    A `response` of None is the identity.
+    """
+    is_known = has_error(state)[positions]
+    if response is None:
+        found = np.array(coefficients(state)[:2])[:, None, positions]
+        return np.where(is_known, found, np.nan)
+    averager = _Averager(state, rows, response, signal_sd)
+    n_outcomes = len(response(averager.eta[:, :1], averager.levels))
+    found = np.full((2, n_outcomes, len(positions)), np.nan)
+    for index in np.flatnonzero(is_known):
+        found[..., index] = averager.effect(positions[index])
+    return found
+
+
+def table(
+    effect: Array, errors: Array, confidence_level: float, df: Array, index: pd.Index
+) -> pd.DataFrame:
+    """Return the table of `average_effects`."""
+    lower, upper = np.moveaxis(limits(effect, errors, confidence_level, df), -1, 0)
+    columns = {"effect": effect, "se": errors, "ci_lower": lower, "ci_upper": upper}
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+
+def _is_dummy(state: State, position: int, x: Array) -> bool:
+    """Whether a column holds 0 and 1. Where x has only one of them, the training moments tell."""
+    scale, own = state["scale"][position], np.searchsorted(state["columns"], position)
+    mean = state["centre"][position] + scale * state["means"][own]
+    was_dummy = np.isclose(scale**2, mean * (1 - mean), rtol=1e-9, atol=0)
+    return bool(np.isin(x, [0, 1]).all() and (np.ptp(x) > 0 or was_dummy))
+
+
+def _derivatives(change: Callable[[Array], Array], size: int, step: float) -> Array:
+    """Differentiate in each of `size` arguments at 0, along a new second axis."""
+    differences = [change(unit) - change(-unit) for unit in step * np.eye(size)]
+    return np.stack(differences, axis=1) / (2 * step)
+
+
+class _Averager:
+    """The debiased predictor of the rows, and its noise there."""
+
+    def __init__(self, state: State, rows: Rows, response: Response, signal_sd: float) -> None:
+        self.state, self.rows, self.response = state, rows, response
+        self.uncertainty = uncertainty = state["uncertainty"]
+        self.coef, self.levels = np.atleast_2d(uncertainty["coef"]), uncertainty["levels"]
+        Z, share = rows.standardised, rows.share
+        self.eta, self.mean_row = (Z @ self.coef.T).T, share @ Z
         # On wide data the noise swamps the signal, whose size must then come from the fit.
-        self.signal = signal_variance if uncertainty["weights"].size else None
-        self.noise = 0.0
-        for part in blocks(
-            X.shape[0] * (self.signal is None), root_width(uncertainty) + X.shape[1]
-        ):
-            rows = (dense(X[part]) - self.mean_row)[:, tested] / state["scale"][tested]
-            self.noise += np.sum(share[part] @ noise_root(uncertainty, rows) ** 2)
+        self.is_wide, self.noise = bool(uncertainty["weights"].size), 0.0
+        # With several classes, signal_sd is that of the difference of two.
+        self.signal = signal_sd**2 * (1 if state["contrasts"] is None else len(self.coef) / 2)
+        if not self.is_wide:
+            for part in blocks(len(Z), root_width(uncertainty) + Z.shape[1]):
+                root = noise_root(uncertainty, Z[part] - self.mean_row)
+                self.noise += np.sum(share[part] @ root**2)
 
-    def _pull_back(self, values: Array) -> Array:
-        """Turn gradients in the rows' predictors into gradients in the coefficients."""
-        sums = values.reshape(-1, values.shape[-1]) @ self.X
-        return (
-            sums.reshape(*values.shape[:-1], -1)
-            - values.sum(axis=-1, keepdims=True) * self.state["centre"]
-        )
+    def effect(self, position: int) -> tuple[Array, Array]:
+        """Return a column's effect on each outcome, and the standard errors."""
+        Z, share = self.rows.standardised, self.rows.share
+        column = int(np.searchsorted(self.state["independent"], position))
+        own, z = self.coef[:, column], Z[:, [column]].ravel() - self.mean_row[column]
+        moves, width = self._moves(position, own)
 
-    def effect(self, column: int) -> tuple[Array, Array]:
-        """Return the column's effect on each outcome, and the standard errors."""
-        state, share, own = self.state, self.share, self.coef[:, column]
-        x, levels = dense(self.X[:, [column]]).ravel(), state["uncertainty"]["levels"]
-        is_dummy = bool(np.isin(x, [0, 1]).all())
-        step = _STEP / max(np.abs(own).max(), 1 / state["scale"][column])
-        high, low, width = (1 - x, -x, 1.0) if is_dummy else (0 * x + step, 0 * x - step, 2 * step)
-
-        # The column's own part of the predictor stays as it is.
-        x = x - self.mean_row[column]
-        rest = self.eta - np.outer(own, x)
+        # The column's own part of the predictor stays as it is, and the rest is drawn in.
+        rest = self.eta - np.outer(own, z)
         rest -= (rest @ share)[:, None]
         variance = max(np.sum(rest**2 @ share), 1e-300)
-        true = (
-            variance - self.noise
-            if self.signal is None
-            else self.signal * len(own) - own @ own * (x**2 @ share)
-        )
-        kept = np.sqrt(np.clip(true / variance, 1e-4, 1))
-        eta = self.eta - (1 - kept) * rest + self.offset
+        true = self.signal - own @ own * (z**2 @ share) if self.is_wide else variance - self.noise
+        kept = np.sqrt(np.clip(true / variance, _LEAST_KEPT**2, 1))
+        eta = self.eta - (1 - kept) * rest + self.rows.offset
 
-        def by_row(move: Array, own_move: Array, level_move: Array | float = 0.0) -> Array:
-            ends = (eta + move[:, None] + np.outer(own + own_move, end) for end in (high, low))
-            return (
-                np.subtract(*(self.response(end, levels + level_move) for end in ends))
-                / width
-                * share
-            )
+        def by_row(shift: Any = 0.0, coef: Any = 0.0, level: Any = 0.0) -> Array:
+            """Return each row's part of the effect, with these added to the parameters."""
+            middle, levels = eta + np.reshape(shift, (-1, 1)), self.levels + level
+            high, low = (self.response(middle + np.outer(own + coef, x), levels) for x in moves)
+            return (high - low) / width * share
 
-        def slopes(change: Callable[[Array], Array], size: int, step: float) -> Array:
-            return np.stack([change(unit) - change(-unit) for unit in step * np.eye(size)], 1) / (
-                2 * step
-            )
-
-        none, size = np.zeros(len(own)), _STEP / np.abs([high, low]).max()
-        effect, rows = (
-            by_row(none, none).sum(axis=1),
-            slopes(lambda unit: by_row(unit, none), len(own), _STEP),
-        )
-        moved = kept * rows + (1 - kept) * rows.sum(axis=2, keepdims=True) * share
-        # The share that is kept moves with the predictor's variance.
-        growth = (1 - kept**2) / kept if self.signal is None else -kept
-        moved += (
-            (growth * (kept > 0.01) * np.sum(rows * rest, axis=(1, 2)) / variance)[:, None, None]
-            * rest
-            * share
-        )
-        gradient = self._pull_back(moved)
-        gradient[..., column] += (rows - moved) @ x + slopes(
-            lambda unit: by_row(none, unit).sum(axis=1), len(own), size
-        )
+        effect = by_row().sum(axis=1)
+        by_eta, added = _derivatives(by_row, len(own), _STEP), 0.0
+        if self.rows.offset_error is not None:
+            followed, added = self.rows.offset_error(by_eta.ravel())
+            by_eta = by_eta - followed
+        by_own = _derivatives(lambda coef: by_row(coef=coef), len(own), _STEP / abs(moves).max())
         by_level = np.zeros((len(effect), 0))
-        if len(levels):
-            by_level = slopes(lambda unit: by_row(none, none, unit).sum(axis=1), len(levels), _STEP)
-        return effect, self._errors(gradient, by_level)
+        if len(self.levels):
+            by_level = _derivatives(lambda level: by_row(level=level), len(self.levels), _STEP)
+            by_level = by_level.sum(axis=2)
 
-    def _errors(self, gradient: Array, by_level: Array) -> Array:
-        uncertainty, tested = self.state["uncertainty"], self.state["independent"]
-        weights = gradient[..., tested] / self.state["scale"][tested]
-        root = noise_root(uncertainty, weights.reshape(-1, len(tested)))
-        root = np.einsum("aoar->or", root.reshape(weights.shape[1], *weights.shape[:2], -1))
+        # Back through the drawing in, whose share moves with the predictor's variance too.
+        growth = (-kept if self.is_wide else (1 - kept**2) / kept) * (kept > _LEAST_KEPT)
+        by_variance = growth * np.sum(by_eta * rest, axis=(1, 2), keepdims=True) / variance
+        by_mean = (1 - kept) * by_eta.sum(axis=2, keepdims=True)
+        by_rest = kept * by_eta + (by_mean + by_variance * rest) * share
+        gradient = (by_rest.reshape(-1, len(Z)) @ Z).reshape(len(effect), *self.coef.shape)
+        gradient[..., column] += (by_eta - by_rest) @ z + by_own.sum(axis=2)
+        return effect, self._errors(gradient, by_level, added)
+
+    def _moves(self, position: int, own: Array) -> tuple[Array, float]:
+        """Return two standardised changes of a column in each row, and their distance in X."""
+        x, scale = dense(self.rows.X[:, [position]]).ravel(), self.state["scale"][position]
+        if _is_dummy(self.state, position, x):
+            return np.array([1 - x, -x]) / scale, 1.0
+        step = _STEP / max(np.abs(own).max(), 1)
+        return np.outer([step, -step], np.ones(len(x))), 2 * step * scale
+
+    def _errors(self, gradient: Array, by_level: Array, added: float) -> Array:
+        """Return standard errors for a gradient of shape (n_outcomes, n_predictors, n_columns)."""
+        uncertainty, (n_outcomes, k, p) = self.uncertainty, gradient.shape
+        roots = noise_root(uncertainty, gradient.reshape(-1, p)).reshape(k, n_outcomes, k, -1)
+        root = np.einsum("aoar->or", roots)
         if by_level.size:
-            root = np.c_[
-                root + by_level @ level_roots(uncertainty), by_level @ uncertainty["level_root"]
-            ]
-        return with_scale(
-            uncertainty, (root**2).sum(axis=1), np.sum(gradient * self.coef, axis=(1, 2))
-        )
+            shared, own = by_level @ level_roots(uncertainty), by_level @ uncertainty["level_root"]
+            root = np.c_[root + shared, own]
+        noise = (root**2).sum(axis=1) + added
+        return with_scale(uncertainty, noise, np.sum(gradient * self.coef, axis=(1, 2)))

@@ -11,10 +11,8 @@ from skreplica.inference._state import State, standardised
 
 
 def _parts(state: State, X: Any) -> Iterator[Array]:
-    return (
-        standardised(state, X[part], state["columns"])
-        for part in blocks(X.shape[0], X.shape[1], 32)
-    )
+    for part in blocks(X.shape[0], X.shape[1], 32):
+        yield standardised(state, X[part], state["columns"])
 
 
 def posterior_variances(state: State, posterior: Posterior, X: Any, centre: Any) -> Array:
@@ -38,16 +36,15 @@ def row_error_sd(state: State, ridge: float, X: Any) -> Array:
         return shared * np.sqrt(1 + np.maximum(ratio - posterior["ordinary"], 0))
     if shared == 0 or not np.isfinite(ridge) or isinstance(factor, dict):
         return np.full(X.shape[0], shared)
-    leverage, ratios = spectrum / (spectrum + ridge), []
+    kept, leverages = spectrum / (spectrum + ridge), []
     for rows in _parts(state, X):
         squares = (rows.astype(factor.dtype) @ factor.T) ** 2 / spectrum
         outside = np.maximum((rows**2).sum(axis=1) - squares.sum(axis=1), 0)
         outside *= len(state["columns"]) > len(spectrum)
-        ratios.append(
-            (squares @ (1 / (spectrum + ridge)) + outside / ridge) / state["new_leverage"]
-        )
-    shape = leverage.sum() ** 2 / (leverage @ leverage)
-    return shared * np.sqrt(1 + np.maximum(np.concatenate(ratios) - ordinary_ratio(shape), 0))
+        leverages.append(squares @ (1 / (spectrum + ridge)) + outside / ridge)
+    ratio = np.concatenate(leverages) / state["new_leverage"]
+    ordinary = ordinary_ratio(kept.sum() ** 2 / (kept @ kept))
+    return shared * np.sqrt(1 + np.maximum(ratio - ordinary, 0))
 
 
 def learnt_predictors(
@@ -55,13 +52,12 @@ def learnt_predictors(
 ) -> tuple[Array, Array]:
     """Return the learnt predictor and its posterior standard deviation, a column for each level."""
     eta = (X @ coef.T - coef @ state["centre"]).reshape(X.shape[0], -1)
-    levels, variances = state["mse_levels"], (state["uncertainty"]["level_root"] ** 2).sum(axis=1)
-    noise = posterior_variances(state, posterior, X, posterior["centre"] * bool(len(levels)))[
-        :, None
-    ]
-    noise = noise + posterior["scale_variance"] * eta**2
+    levels = state["mse_levels"]
+    noise = posterior_variances(state, posterior, X, posterior["centre"] if len(levels) else 0.0)
+    noise = noise[:, None] + posterior["scale_variance"] * eta**2
     if not len(levels):
         return eta, np.sqrt(noise)
-    return eta + levels, np.sqrt(
-        noise + posterior["level_variance"] * variances / max(variances.min(), 1e-300)
-    )
+    # The best known level has the posterior's error, and the others follow the classical ones.
+    variances = (state["uncertainty"]["level_root"] ** 2).sum(axis=1)
+    noise = noise + posterior["level_variance"] * variances / max(variances.min(), 1e-300)
+    return eta + levels, np.sqrt(noise)

@@ -36,11 +36,8 @@ def two_sided(estimate: Array, error: Array, residual_df: Any) -> tuple[Array, A
     """Return test statistics and their p-values."""
     with np.errstate(divide="ignore", invalid="ignore"):
         z = estimate / error
-    tail = (
-        special.ndtr(-abs(z))
-        if np.isinf(residual_df).all()
-        else special.stdtr(np.minimum(residual_df, _NORMAL), -abs(z))
-    )
+    student = special.stdtr(np.minimum(residual_df, _NORMAL), -abs(z))
+    tail = np.where(np.isinf(residual_df), special.ndtr(-abs(z)), student)
     return z, np.maximum(2 * tail, _SMALLEST)
 
 
@@ -67,9 +64,8 @@ def adjusted(pvalues: Array, method: str) -> Array:
     result = np.full(len(pvalues), np.nan)
     if method == "holm":
         order = known[np.argsort(pvalues[known])]
-        result[order] = np.minimum(
-            np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1)), 1
-        )
+        scaled = pvalues[order] * np.arange(len(order), 0, -1)
+        result[order] = np.minimum(np.maximum.accumulate(scaled), 1)
     elif len(known):
         result[known] = stats.false_discovery_control(pvalues[known])
     return result

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,11 +30,8 @@ def simulate(result: Result, rng: np.random.Generator) -> World:
     index = repeated_rows(sample.study.counts, "simulation_check", "Or use weight_type='sampling'.")
     study, (coef, eta) = _repeated(sample.study, index), _plausible_truth(result)
     family = sample.family.with_noise(analysis.noise_level).with_offset(study.offset)
-    y, eta, nuisance = (
-        family.prepare(sample.y[index], study),
-        eta[..., index],
-        analysis.truth.nuisance,
-    )
+    y, eta = family.prepare(sample.y[index], study), eta[..., index]
+    nuisance = analysis.truth.nuisance
 
     def draw(correlation: float, rng: np.random.Generator) -> Array:
         """Rows of a cluster share a part of their noise, and each alone follows the model."""
@@ -46,24 +44,14 @@ def simulate(result: Result, rng: np.random.Generator) -> World:
     correlation = 0.0
     if study.clusters is not None:
         # Choose the share that makes scores as alike within clusters as the real ones are.
-        grid, seed, truth = (
-            np.linspace(0, 0.99, 8),
-            int(rng.integers(2**31)),
-            (family, study, nuisance),
-        )
+        grid, seeds = np.linspace(0, 0.99, 8), int(rng.integers(2**31)) + np.arange(5)
+        likeness = partial(_likeness, family, study, nuisance)
         alike = [
-            np.mean(
-                [
-                    _likeness(*truth, draw(share, np.random.default_rng(seed + k)), eta)
-                    for k in range(5)
-                ]
-            )
+            np.mean([likeness(draw(share, np.random.default_rng(seed)), eta) for seed in seeds])
             for share in grid
         ]
-        best = result.predictors["mse"]
-        seen = _likeness(
-            *truth, sample.y[index], analysis.columns.design.predict(best.coef)[..., index]
-        )
+        fitted = analysis.columns.design.predict(result.predictors["mse"].coef)
+        seen = likeness(sample.y[index], fitted[..., index])
         correlation = np.interp(seen, np.maximum.accumulate(alike), grid)
 
     def outcomes() -> Iterator[Array]:

@@ -137,13 +137,8 @@ def describe_prior(result: Result) -> dict[str, Any]:
         return {"kind": "gaussian", "description": _GAUSSIAN + f", as {reason}" * bool(reason)}
     share = learnt["concentration"]
     # Under one normal law, 12% of the effects hold half of the signal.
-    shape = (
-        "a few large effects"
-        if share < 0.03
-        else "uneven effects"
-        if share < 0.08
-        else "many small effects"
-    )
+    shapes = "a few large effects", "uneven effects", "many small effects"
+    shape = shapes[np.digitize(share, [0.03, 0.08])]
     words = f"learnt; {shape}: half of the signal is in {share:.1%} of the columns"
     words += "; effects follow the columns' units" * (learnt["unit_power"] > 0.75)
     return {"kind": "learnt", "description": words, **learnt}
@@ -151,12 +146,8 @@ def describe_prior(result: Result) -> dict[str, Any]:
 
 def order_parameters(result: Result) -> OrderParameters:
     """Collect the solution of the equations, in the units of `skreplica.theory`."""
-    analysis = result.analysis
-    (tau, g, F), signal, inflation = (
-        map(mean_eigenvalue, analysis.cavity[:3]),
-        analysis.signal,
-        analysis.truth.inflation,
-    )
+    analysis, signal = result.analysis, result.analysis.signal
+    (tau, g, F), inflation = map(mean_eigenvalue, analysis.cavity[:3]), analysis.truth.inflation
     n, unit = analysis.fit.study.n, analysis.fit.problem.family.theory_unit
     w = signal.overlap / np.sqrt(signal.signal) if signal.overlap > 0 else 0.0
     values = {
@@ -184,19 +175,14 @@ def migrated(state: Any) -> State:
     if state["format"] > FORMAT:
         raise ValueError("This estimator was saved by a newer skreplica. Upgrade to load it.")
     if state["format"] == 1:
-        p = len(state["scale"])
-        state = {**state, "format": 2, "caution": np.ones(p), "weight_type": "counts"}
-        state |= {"new_leverage": state.pop("reach"), "column_df": np.full(p, state["residual_df"])}
-        state |= {
-            "is_robust": False,
-            "design": [],
-            "design_sums": {},
-            "posterior": None,
-            "contrasts": None,
-        }
-        state |= {"prior": "gaussian", "prior_words": _GAUSSIAN, "mse_levels": np.zeros(0)}
-        old = state["uncertainty"] = dict(state["uncertainty"])
-        old["level_root"] = np.diag(np.sqrt(old.pop("level_variances")))
+        state, p = dict(state), len(state["scale"])
+        noise = dict(state["uncertainty"])
+        noise["level_root"] = np.diag(np.sqrt(noise.pop("level_variances")))
+        state.update(format=2, uncertainty=noise, new_leverage=state.pop("reach"), contrasts=None)
+        state.update(caution=np.ones(p), column_df=np.full(p, state["residual_df"]))
+        state.update(weight_type="counts", is_robust=False, design=[], design_sums={})
+        state.update(prior="gaussian", prior_words=_GAUSSIAN)
+        state.update(posterior=None, mse_levels=np.zeros(0))
     return state
 
 
@@ -210,11 +196,8 @@ def check_same_data(state: State, sample: Sample) -> None:
     """Raise unless `sample` is the data that the state was fitted on."""
     stored, given = state["design_sums"], design_sums(sample)
     for name in sorted(stored.keys() | given.keys()):
-        if (
-            name not in stored
-            or name not in given
-            or not np.allclose(stored[name], given[name], 1e-9, 1e-9 * stored[name].max())
-        ):
+        old, new = stored.get(name), given.get(name)
+        if old is None or new is None or not np.allclose(old, new, 1e-9, 1e-9 * old.max()):
             raise ValueError(
                 f"Pass the {name} that this estimator was fitted on, if any, and no other."
             )

@@ -29,16 +29,13 @@ def examine(result: Result, names: Array, correction: str, is_default: bool) -> 
     yield from _weights(analysis)
     if result.shrunk.reason == NOT_CONVERGED:
         warning = "The learnt prior did not converge, so mse_coef_ comes from prior='gaussian'."
-        yield Finding(
-            "", f"{warning} The debiased values are not affected.", ReplicaWarning, np.zeros(0, int)
-        )
+        warning += " The debiased values are not affected."
+        yield Finding("", warning, ReplicaWarning, columns=np.zeros(0, int))
     size = signal.signal + analysis.fit.point.nuisance[0] ** 2
     if columns.independent.is_tall and signal.noise <= 1e-20 * size:
         yield Finding("the outcome is fitted exactly: no noise to test against")
-    if (
-        columns.independent.p * np.prod(analysis.fit.problem.family.shape)
-        >= SLIGHT_RATIO * columns.design.n
-    ):
+    n_coefficients = columns.independent.p * np.prod(analysis.fit.problem.family.shape)
+    if n_coefficients >= SLIGHT_RATIO * columns.design.n:
         yield from _duplicates(analysis)
         yield from _signal(result)
         yield from _wide(result)
@@ -47,22 +44,18 @@ def examine(result: Result, names: Array, correction: str, is_default: bool) -> 
 
 def examine_frozen(analysis: Analysis) -> Iterator[Finding]:
     """Yield a finding if a frozen base's coefficients do not belong to these data."""
-    own = analysis.working.actual
-    if not analysis.working.has_optimum or len(analysis.columns.in_fit) < len(
-        analysis.columns.varying
-    ):
+    own, columns = analysis.working.actual, analysis.columns
+    if not analysis.working.has_optimum or len(columns.in_fit) < len(columns.varying):
         return
     problem, best = own.problem, own.point
     with np.errstate(all="ignore"):
         frozen = problem.at(np.asarray(own.first_guess), best.nuisance)
+    excess = frozen.objective - best.objective
     if problem.family.shape and own.is_sparse:  # Contrasts do not show the L1 penalty.
-        frozen = frozen._replace(
-            objective=problem.weights @ (frozen.terms.loss - best.terms.loss) + best.objective
-        )
-    cavity = analysis.cavity
+        excess = problem.weights @ (frozen.terms.loss - best.terms.loss)
     # Coefficients from other rows lose about df * F / g here; a loose tolerance far less.
-    limit = 0.1 * analysis.fit.df * np.prod(problem.family.shape) * cavity.dispersion
-    if not frozen.objective - best.objective <= limit + 1e-9 * abs(best.objective):
+    limit = 0.1 * analysis.fit.df * np.prod(problem.family.shape) * analysis.cavity.dispersion
+    if not excess <= limit + 1e-9 * abs(best.objective):
         yield Finding(
             "raw_coef is not the optimum for these data",
             "The frozen estimator is far from its optimum on these data: it was fitted on "
@@ -74,9 +67,8 @@ def examine_frozen(analysis: Analysis) -> Iterator[Finding]:
 def _columns(result: Result, names: Array, quiet: bool) -> Iterator[Finding]:
     analysis = result.analysis
     if len(analysis.columns.varying) < len(names):
-        yield Finding(
-            "constant", columns=np.setdiff1d(np.arange(len(names)), analysis.columns.varying)
-        )
+        columns = np.setdiff1d(np.arange(len(names)), analysis.columns.varying)
+        yield Finding("constant", columns=columns)
     if len(analysis.columns.tested) < len(analysis.columns.varying):
         columns = np.setdiff1d(analysis.columns.varying, analysis.columns.tested)
         message = (
@@ -129,33 +121,24 @@ def _no_optimum(analysis: Analysis, names: Array, is_default: bool) -> Iterator[
 
 
 def _few_rows(result: Result) -> Iterator[Finding]:
-    analysis = result.analysis
-    shapes, local = analysis.columns.shapes, analysis.local
-    is_few = shapes.concentrated & (analysis.columns.design.n / shapes.kurtosis < 5)
-    yield Finding(
-        "rests on too few rows: interval unreliable", columns=analysis.columns.in_fit[is_few]
-    )
-    # Undoing the ridge at the mean curvature misses by about this much.
-    if not shapes.concentrated.any():
+    analysis, columns = result.analysis, result.analysis.columns
+    if not columns.shapes.concentrated.any():
         return
-    errors = analysis.columns.widen(standard_errors(result.uncertainty))
+    is_few = columns.shapes.concentrated & (columns.design.n / columns.shapes.kurtosis < 5)
+    yield Finding("rests on too few rows: interval unreliable", columns=columns.in_fit[is_few])
+    # Undoing the ridge at the mean curvature misses by about this much.
     step = result.predictors["debias"].coef - analysis.truth.deflate(analysis.fit.point.coef)
-    miss, errors = (
-        np.sqrt(along(step, step)) * (1 - 1 / np.maximum(local.over_mean, 1)),
-        np.sqrt(along(errors, errors)),
-    )
+    miss = np.sqrt(along(step, step)) * (1 - 1 / np.maximum(analysis.local.over_mean, 1))
+    errors = columns.widen(standard_errors(result.uncertainty))
+    errors = np.sqrt(along(errors, errors))
     yield Finding(
         "strong effect on few events: size may be overstated",
-        columns=analysis.columns.in_fit[(miss > errors / 2) & (errors > 0) & ~is_few],
+        columns=columns.in_fit[(miss > errors / 2) & (errors > 0) & ~is_few],
     )
 
 
 def _weights(analysis: Analysis) -> Iterator[Finding]:
-    if (
-        np.any(analysis.working.sample.class_shift)
-        and not analysis.columns.design.centred
-        and analysis.constant is None
-    ):
+    if np.any(analysis.working.sample.class_shift) and not analysis.has_level:
         yield Finding(
             "class weights without an intercept",
             "class_weight shifts the intercept, and with fit_intercept=False that shift biases the "
@@ -186,20 +169,15 @@ def _signal(result: Result) -> Iterator[Finding]:
     analysis = result.analysis
     if analysis.fit.problem.family.is_least_squares:
         return
-    counts, n = analysis.columns.design.counts, analysis.columns.design.n
-    predictor = np.atleast_2d(
-        centre(analysis.columns.design.predict(analysis.effects.coef), counts)
-    )
+    design = analysis.columns.design
+    counts, n = design.counts, design.n
+    predictor = np.atleast_2d(centre(design.predict(analysis.effects.coef), counts))
     squares, k = along(predictor, predictor), len(predictor)
     # The kurtosis, scaled to be 3 for any normal law, and the sizes for a pair of classes.
     scatter = (counts * predictor) @ predictor.T / n
-    kurtosis = (
-        3 * (counts @ squares**2 / n) / max(np.trace(scatter) ** 2 + 2 * np.sum(scatter**2), 1e-300)
-    )
-    signal_sd, ratio = (
-        analysis.signal_sd * np.sqrt(min(k, 2)),
-        analysis.columns.design.p / n * (k + 1) / 2,
-    )
+    if_normal = np.trace(scatter) ** 2 + 2 * np.sum(scatter**2)
+    kurtosis = 3 * (counts @ squares**2 / n) / max(if_normal, 1e-300)
+    signal_sd, ratio = analysis.signal_sd * np.sqrt(min(k, 2)), design.p / n * (k + 1) / 2
     # Weaker or more normal predictors keep their slope within 5%; docs/limits.md has the rates.
     if signal_sd > 2.5 and kurtosis > 3 + max(3, 6 * np.sqrt(24 / n)):
         yield Finding(
@@ -252,9 +230,7 @@ def _hazard_ratio_trend(y: RiskSets, risk: Array, relative_hazard: Array) -> flo
     expected = y.by_slot(y.jump_events * y.at_risk(hazard * risk) / y.at_risk(hazard)) / events
     times = np.unique(y.slot_time, return_inverse=True)[1]
     rank = np.cumsum(np.bincount(times, events))[times]
-    products = y.event * (
-        centre(rank[y.own_slot], weights * y.event)
-        * centre(risk - expected[y.own_slot], weights * y.event)
-    )
-    units = y.study.unit_sums(y.study.sampling * products).sum(axis=1)
-    return float(weights @ products / np.sqrt(units @ units + 1e-300))
+    residuals = centre(risk - expected[y.own_slot], weights * y.event)
+    products = y.event * centre(rank[y.own_slot], weights * y.event) * residuals
+    variance = y.study.variance_of_sum(y.study.sampling * products)
+    return float(weights @ products / np.sqrt(variance + 1e-300))

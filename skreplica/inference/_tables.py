@@ -40,37 +40,48 @@ class Summary(pd.DataFrame):
         return pd.DataFrame, (), plain.__getstate__()
 
 
-def coefficients(state: State, mixing: Array | None = None) -> tuple[Array, Array, Array]:
-    """Return the debiased coefficients, their standard errors and their p-values.
+def has_error(state: State) -> Array:
+    """Return a mask of the user's columns that have a standard error."""
+    mask = np.zeros(len(state["scale"]), bool)
+    mask[np.delete(state["independent"], unidentified(state["uncertainty"]))] = True
+    return mask
+
+
+def debiased(state: State, mixing: Array | None = None) -> Array:
+    """Return the debiased coefficients of the user's columns.
 
     With several classes they have a line for each, or for each line of `mixing`.
     """
-    uncertainty, tested, scale = state["uncertainty"], state["independent"], state["scale"]
-    mixing = state["contrasts"] if mixing is None else mixing
-    values = uncertainty["coef"] if mixing is None else mixing @ uncertainty["coef"]
-    coef = np.zeros((*values.shape[:-1], len(scale)))
-    errors = np.full(coef.shape, np.nan)
-    coef[..., tested], errors[..., tested] = values, standard_errors(uncertainty, mixing)
-    errors[..., tested[unidentified(uncertainty)]] = np.nan
-    pvalues = two_sided(coef * state["caution"], errors, state["column_df"])[1]
-    return coef / scale, errors / scale, pvalues
+    values, mixing = state["uncertainty"]["coef"], state["contrasts"] if mixing is None else mixing
+    return _in_user_units(state, values if mixing is None else mixing @ values)
+
+
+def coefficients(state: State, mixing: Array | None = None) -> tuple[Array, Array, Array]:
+    """Return the `debiased` coefficients, their standard errors and their p-values."""
+    coef, mixing = debiased(state, mixing), state["contrasts"] if mixing is None else mixing
+    errors = _in_user_units(state, standard_errors(state["uncertainty"], mixing))
+    errors[..., ~has_error(state)] = np.nan
+    return coef, errors, two_sided(coef * state["caution"], errors, state["column_df"])[1]
+
+
+def _in_user_units(state: State, values: Array) -> Array:
+    full = np.zeros((*values.shape[:-1], len(state["scale"])))
+    full[..., state["independent"]] = values
+    return full / state["scale"]
 
 
 def mixed_predictors(state: State, X: Any, mixing: Array) -> tuple[Array, Array]:
     """Return each row's own `mixing` of several debiased predictors, and its standard errors."""
     uncertainty, found = state["uncertainty"], []
-    has_levels, own, levels = (
-        len(uncertainty["levels"]),
-        uncertainty["level_root"],
-        level_roots(uncertainty),
-    )
+    levels, own = uncertainty["levels"], uncertainty["level_root"]
+    has_levels, shared = len(levels), level_roots(uncertainty)
     for part in blocks(X.shape[0], root_width(uncertainty) + X.shape[1], at_least=16):
         rows, mix = standardised(state, X[part], state["independent"]), mixing[part]
-        roots = noise_root(uncertainty, rows).swapaxes(0, 1) + (levels if has_levels else 0)
+        roots = noise_root(uncertainty, rows).swapaxes(0, 1) + (shared if has_levels else 0)
         covariance = roots @ roots.swapaxes(1, 2) + (own @ own.T if has_levels else 0)
         eta = np.einsum("mca,ma->mc", mix, rows @ uncertainty["coef"].T)
         errors = with_scale(uncertainty, np.einsum("mca,mca->mc", mix @ covariance, mix), eta)
-        found.append([eta + (mix @ uncertainty["levels"] if has_levels else 0), errors])
+        found.append([eta + (mix @ levels if has_levels else 0), errors])
     eta, errors = np.concatenate(found, axis=1)
     return eta, errors
 
@@ -96,14 +107,17 @@ def notes_on(state: State, positions: Any) -> str:
 
 
 def intervals(
-    coef: Array, errors: Array, z: Array, pvalues: Array, bounds: Array, ratio: str | None
+    coef: Array, errors: Array, caution: Array, df: Array, level: float, ratio: str | None
 ) -> dict[str, Array]:
-    """Return the columns that every table of estimates has."""
+    """Return the columns that every table of estimates has; `ratio` names ``exp(coef)``."""
+    z, pvalues = two_sided(coef * caution, errors, df)
+    lower, upper = np.moveaxis(limits(coef, errors, level, df), -1, 0)
     table = {"coef": coef, "se": errors, "z": z, "p_value": pvalues}
-    table |= {"ci_lower": bounds[..., 0], "ci_upper": bounds[..., 1]}
-    for suffix, source in {"": "coef", "_lower": "ci_lower", "_upper": "ci_upper"}.items():
+    table |= {"ci_lower": lower, "ci_upper": upper}
+    if ratio:
         with np.errstate(over="ignore"):
-            table |= {ratio + suffix: np.exp(table[source])} if ratio else {}
+            ratios = np.exp([coef, lower, upper])
+        table |= dict(zip([ratio, f"{ratio}_lower", f"{ratio}_upper"], ratios, strict=True))
     return table
 
 
@@ -121,36 +135,40 @@ def summary(
     `classes` has, for each block of the table, its label and its mix of the predictors.
     """
     mixing = None if classes is None else np.array(list(classes.values()))
-    (coef, errors, _), extra = coefficients(state, mixing), raw.shape[-1] - len(names)
-    notes = [notes_on(state, [])] * extra + [
-        notes_on(state, [index]) for index in range(len(names))
-    ]
-    if extra:
-        origin = np.zeros((1, len(names)))
-        value, error = (
-            predictors(state, origin)
-            if mixing is None
-            else mixed_predictors(state, origin, mixing[None])
-        )
-        coef, errors = (
-            np.concatenate([first.reshape(*coef.shape[:-1], 1), rest], axis=-1)
-            for first, rest in [(value, coef), (error, errors)]
-        )
+    coef, errors, _ = coefficients(state, mixing)
+    notes = [notes_on(state, [index]) for index in range(len(names))]
+    df, caution = state["column_df"], state["caution"]
+    if has_intercept := raw.shape[-1] > len(names):
+        value, error = _intercepts(state, mixing)
+        coef, errors = np.insert(coef, 0, value, axis=-1), np.insert(errors, 0, error, axis=-1)
+        df, caution = np.append(state["residual_df"], df), np.append(1, caution)
         names = ["(intercept)" if "intercept" in names else "intercept", *names]
-    df = np.append([state["residual_df"]] * extra, state["column_df"])
-    z, pvalues = two_sided(coef * np.append([1] * extra, state["caution"]), errors, df)
-    table = {
-        "raw_coef": raw,
-        **intervals(coef, errors, z, pvalues, limits(coef, errors, confidence_level, df), ratio),
-    }
+        notes = [notes_on(state, []), *notes]
+    table = {"raw_coef": raw, **intervals(coef, errors, caution, df, confidence_level, ratio)}
     index = pd.Index(names, name="feature")
     if classes is not None:
         index = pd.MultiIndex.from_product([pd.Index(list(classes), name="class"), index])
     frame = Summary({name: values.ravel() for name, values in table.items()}, index=index)
     if adjust is not None:
-        tested = np.where(np.arange(len(names)) < extra, np.nan, pvalues)
+        tested = np.where(np.arange(len(names)) < has_intercept, np.nan, table["p_value"])
         frame.insert(5, "p_adjusted", adjusted(tested.ravel(), adjust))
     frame["note"] = notes * len(classes or [0])
     frame.attrs["design"] = ", ".join(state["design"]) or "independent rows, weights as counts"
     frame.attrs["prior"] = state["prior_words"]
     return frame
+
+
+def _intercepts(state: State, mixing: Array | None) -> tuple[Array, Array]:
+    """Return the predictor of a row of zeros, or each `mixing` of several, with its error."""
+    origin = np.zeros((1, len(state["scale"])))
+    if mixing is None:
+        value, error = predictors(state, origin)
+    else:
+        value, error = mixed_predictors(state, origin, mixing[None])
+    return value[0], error[0]
+
+
+def turned_round(state: State) -> State:
+    """Return the state of a fit to two classes, had the other one been the reference."""
+    noise = state["uncertainty"]
+    return state | {"uncertainty": noise | {"coef": -noise["coef"], "levels": -noise["levels"]}}

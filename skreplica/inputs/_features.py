@@ -20,9 +20,8 @@ _LARGEST = 1e140  # Sums of squares must stay finite.
 def listing(names: Iterable[Any], most: int = 5) -> str:
     """Return a few quoted names for a message, and how many more there are."""
     quoted = [repr(str(name)) for name in names]
-    return ", ".join(quoted[:most]) + (
-        f" and {len(quoted) - most} more" if len(quoted) > most else ""
-    )
+    more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + more
 
 
 def check_features(estimator: Any, X: Any) -> Any:
@@ -33,21 +32,17 @@ def check_features(estimator: Any, X: Any) -> Any:
     shape: Any = getattr(X, "shape", ())
     stays_sparse = sparse.issparse(X) and len(shape) == 2 and is_thin(X)
     if len(shape) == 2:
+        n, p = shape
         require_memory(
-            12.0 * shape[0] ** 2
-            if stays_sparse
-            else 4.0 * shape[0] * shape[1] + 6.0 * min(shape) ** 2,
-            f"Fitting X of shape {shape[0]:,} x {shape[1]:,} works on dense matrices, and",
+            12.0 * n**2 if stays_sparse else 4.0 * n * p + 6.0 * min(n, p) ** 2,
+            f"Fitting X of shape {n:,} x {p:,} works on dense matrices, and",
             "Use fewer rows or columns.",
         )
     table, names = _convert(estimator, X, reset=True, ensure_min_samples=2), _columns(X)
     table = table if stays_sparse else dense(table)
-    kinds = (
-        [type(dtype).__name__ for dtype in getattr(X, "dtypes", ())] if names is not None else []
-    )
     coded = [
-        (names or [])[index]
-        for index, kind in enumerate(kinds)
+        _name(names, index)
+        for index, kind in enumerate(_kinds(X))
         if kind.startswith(("Categorical", "Enum")) and len(np.unique(dense(table[:, [index]]))) > 2
     ]
     if coded:
@@ -102,6 +97,13 @@ def _columns(X: Any) -> list[Any] | None:
     return None if names is None else list(names)
 
 
+def _kinds(X: Any) -> list[str]:
+    """Return a name for the type of each column of a data frame, with numpy's own spelt out."""
+    dtypes = () if _columns(X) is None else getattr(X, "dtypes", ())
+    numpy = {"M": "Date", "m": "Duration"}
+    return [numpy.get(getattr(dtype, "kind", ""), type(dtype).__name__) for dtype in dtypes]
+
+
 def check_new_features(estimator: Any, X: Any) -> Any:
     """Validate data for a fitted `estimator`. Sparse data stay sparse."""
     check_is_fitted(estimator, "coef_")
@@ -116,10 +118,8 @@ def _convert(estimator: Any, X: Any, **options: Any) -> Any:
     names = _columns(X)
     if type(X).__module__.startswith("pyarrow"):
         X = X.to_pandas()
-    for index, dtype in enumerate(() if names is None else getattr(X, "dtypes", ())):
-        if getattr(dtype, "kind", "") in ("m", "M") or type(dtype).__name__.startswith(
-            ("Date", "Duration")
-        ):
+    for index, kind in enumerate(_kinds(X)):
+        if kind.startswith(("Date", "Duration")):
             raise ValueError(
                 f"Column {_name(names, index)!r} of X holds dates or durations. Convert it to a "
                 "number in a unit of your choice, such as days."
@@ -135,14 +135,8 @@ def _convert(estimator: Any, X: Any, **options: Any) -> Any:
         if is_ready:
             table = validate_data(estimator, X, skip_check_array=True, reset=options["reset"])
         else:
-            table = validate_data(
-                estimator,
-                X,
-                dtype=np.float64,
-                accept_sparse="csr",
-                ensure_all_finite=False,
-                **options,
-            )
+            options |= {"dtype": np.float64, "accept_sparse": "csr", "ensure_all_finite": False}
+            table = validate_data(estimator, X, **options)
     except (TypeError, ValueError) as error:
         if "feature names" not in str(error):
             _explain_cells(X, names)
@@ -152,9 +146,8 @@ def _convert(estimator: Any, X: Any, **options: Any) -> Any:
         table.sum_duplicates()
     values = table.data if sparse.issparse(table) else table
     if not (values.min(initial=0) > -_LARGEST and values.max(initial=0) < _LARGEST):
-        columns = np.broadcast_to(
-            table.indices if values.ndim == 1 else np.arange(table.shape[1]), values.shape
-        )
+        columns = table.indices if values.ndim == 1 else np.arange(table.shape[1])
+        columns = np.broadcast_to(columns, values.shape)
         if (missing := ~np.isfinite(values)).any():
             raise _missing_error(names, np.unique(columns[missing]))
         column = _name(names, columns.flat[np.abs(values).argmax()])

@@ -47,9 +47,9 @@ def check_offset(
     n_rows: int, offset: Any = None, exposure: Any = None, is_table: bool = False
 ) -> Array:
     """Return what is added to each row's predictor; minus infinity for no exposure."""
-    total = (
-        np.zeros(n_rows) if offset is None else check_numbers(offset, n_rows, "offset", is_table)
-    )
+    total = np.zeros(n_rows)
+    if offset is not None:
+        total = check_numbers(offset, n_rows, "offset", is_table)
     with np.errstate(divide="ignore"):
         return (total.T + np.log(check_weights(exposure, n_rows, "exposure"))).T
 
@@ -146,13 +146,11 @@ def check_study(
     """
     n_rows, given = len(y), {name: value for name, value in rows.items() if value is not None}
     weights = check_weights(given.get("sample_weight"), n_rows)
-    check_choice(
-        "weight_type", weight_type, ["auto", "counts", "sampling"] + ["exposure"] * has_rates
-    )
+    choices = ["auto", "counts", "sampling"] + ["exposure"] * has_rates
+    check_choice("weight_type", weight_type, choices)
     weight_type = read_weight_type(weight_type, weights, y if has_rates else None)
-    offset = check_offset(
-        n_rows, given.get("offset"), given.get("exposure"), "exposure" not in given
-    )
+    exposure = given.get("exposure")
+    offset = check_offset(n_rows, given.get("offset"), exposure, is_table=exposure is None)
     is_used = (weights > 0) & np.isfinite(offset).reshape(n_rows, -1).all(axis=1)
     if "exposure" in given and (impossible := ~is_used & (weights > 0) & (y > 0)).any():
         raise ValueError(
@@ -182,14 +180,14 @@ def check_study(
     study = Study(
         counts,
         sampling,
-        sampling,
-        weights,
-        weight_type,
-        is_robust or weight_type == "sampling" or "clusters" in given,
-        clusters,
-        offset if offset.any() else None,
-        strata if strata is not None and strata.any() else None,
-        labels,
-        check_entry(given["entry"], y)[used] if "entry" in given else None,
+        weights=sampling,
+        given=weights,
+        weight_type=weight_type,
+        is_robust=is_robust or weight_type == "sampling" or "clusters" in given,
+        clusters=clusters,
+        offset=offset if offset.any() else None,
+        strata=strata if strata is not None and strata.any() else None,
+        strata_labels=labels,
+        entry=check_entry(given["entry"], y)[used] if "entry" in given else None,
     )
     return study, used

@@ -35,7 +35,17 @@ class Study:
     @cached_property
     def n(self) -> float:
         """The number of observations, less one for each stratum after the first."""
-        return float(self.counts.sum() - (0 if self.strata is None else self.strata.max()))
+        return float(self.counts.sum() - (self.n_strata - 1))
+
+    @property
+    def stratum_codes(self) -> Array:
+        """`strata`, or 0 for all rows if there are none."""
+        return np.zeros(len(self.counts), np.intp) if self.strata is None else self.strata
+
+    @property
+    def n_strata(self) -> int:
+        """The number of strata, which is 1 if there are none."""
+        return 1 if self.strata is None else int(self.strata.max()) + 1
 
     @cached_property
     def level_leverage(self) -> Array | float:
@@ -49,7 +59,7 @@ class Study:
         """The counts, less each row's share of the strata's levels. They add up to `n`."""
         if self.strata is None:
             return self.counts
-        return self.counts * (1 - self.level_leverage * (1 - 1 / (self.strata.max() + 1)))
+        return self.counts * (1 - self.level_leverage * (1 - 1 / self.n_strata))
 
     @property
     def population(self) -> Array:
@@ -92,6 +102,11 @@ class Study:
         if self.clusters is None:
             return sparse.csr_array((np.sqrt(self.counts) * factors, (rows, rows)))
         return sparse.csr_array((self.counts * factors, (self.clusters, rows)))
+
+    def variance_of_sum(self, values: Array) -> float:
+        """Return the sandwich variance of the sum over observations of `values`, of mean 0."""
+        totals = self.unit_sums(values).sum(axis=1)
+        return float(totals @ totals)
 
     def cluster_blocks(self, width: int) -> Iterator[Array]:
         """Yield the rows of clusters of one size, a cluster to a line, for `width` floats a row."""

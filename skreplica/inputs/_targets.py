@@ -82,11 +82,8 @@ def check_targets(y: Any, n_rows: int) -> Array:
     shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
     if len(shape) != 2 or shape[1] < 2:
         return check_numeric(y, n_rows)
-    if hasattr(y, "iloc"):
-        return np.column_stack(
-            [check_numeric(y.iloc[:, index], n_rows) for index in range(shape[1])]
-        )
-    return np.column_stack([check_numeric(column, n_rows) for column in np.asanyarray(y).T])
+    columns = [each for _, each in y.items()] if hasattr(y, "iloc") else np.asanyarray(y).T
+    return np.column_stack([check_numeric(column, n_rows) for column in columns])
 
 
 def check_class_sizes(classes: Array, sizes: Array) -> None:

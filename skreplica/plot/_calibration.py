@@ -100,12 +100,8 @@ class CalibrationDisplay:
         """
         ax = axes(ax, (4.8, 4.6))
         for label, curve in self.curves.items():
-            style = (
-                {"color": RAW, "marker": "x"}
-                if label == "raw"
-                else {"color": CORRECTED, "marker": "o"}
-            )
-            ax.plot(curve["predicted"], curve["observed"], label=label, **style)
+            color, marker = (RAW, "x") if label == "raw" else (CORRECTED, "o")
+            ax.plot(curve["predicted"], curve["observed"], label=label, color=color, marker=marker)
         corner = ax.get_xlim()[0]
         ax.axline((corner, corner), slope=1, color="0.5", linewidth=0.8)
         ax.set(xlabel=f"Predicted {self.quantity}, held out", ylabel=f"Observed {self.quantity}")
@@ -115,13 +111,10 @@ class CalibrationDisplay:
 
 
 def _binned(seen: Forecast, n_bins: int) -> pd.DataFrame:
-    predicted, observed, weights = (
-        np.broadcast_to(part, seen.predicted.shape).ravel() for part in seen
-    )
+    predicted, observed, weights = (part.ravel() for part in np.broadcast_arrays(*seen))
     rank = np.unique(predicted, return_inverse=True)[1]
     mass = np.bincount(rank, weights)
     bins = (n_bins * (np.cumsum(mass) - mass / 2) / mass.sum()).astype(int)[rank]
     total, *sums = (np.bincount(bins, weights * values) for values in (1, predicted, observed))
-    return pd.DataFrame(
-        np.transpose(sums)[total > 0] / total[total > 0, None], columns=["predicted", "observed"]
-    )
+    means = np.transpose(sums)[total > 0] / total[total > 0, None]
+    return pd.DataFrame(means, columns=["predicted", "observed"])

@@ -78,9 +78,8 @@ class CoefficientDisplay:
                 feature_names = estimator[:-1].get_feature_names_out()
         table = wrapper.summary(confidence_level, feature_names=feature_names)
         count = wrapper.std_errors_.size // wrapper.n_features_in_  # Of classes or targets.
-        table = table.iloc[
-            np.arange(len(table)).reshape(count, -1)[:, -wrapper.n_features_in_ :].ravel()
-        ]
+        rows = np.arange(len(table)).reshape(count, -1)[:, -wrapper.n_features_in_ :]
+        table = table.iloc[rows.ravel()]
         return cls(table, confidence_level=confidence_level).plot(ax, max_features=max_features)
 
     def plot(self, ax: Any = None, *, max_features: int | None = 30) -> Self:
@@ -105,14 +104,8 @@ class CoefficientDisplay:
         ax = axes(ax, (6.4, 7.0 if dense else 1.8 + 0.2 * len(shown)))
         size, label = 2 if dense else 5, f"debiased, {100 * self.confidence_level:g}% interval"
         ax.axvline(0, color="0.5", linewidth=0.8)
-        ax.hlines(
-            rows,
-            shown["ci_lower"],
-            shown["ci_upper"],
-            color=CORRECTED,
-            linewidth=0.5 if dense else 1.4,
-            alpha=0.5 if dense else 1,
-        )
+        lines = {"linewidth": 0.5, "alpha": 0.5} if dense else {"linewidth": 1.4}
+        ax.hlines(rows, shown["ci_lower"], shown["ci_upper"], color=CORRECTED, **lines)
         ax.plot(shown["coef"], rows, "o", color=CORRECTED, markersize=size, label=label)
         low, high = ax.get_xlim()
         # One coefficient that ran away under separation must not flatten all the others.
@@ -120,14 +113,8 @@ class CoefficientDisplay:
         beyond = (raw != shown["raw_coef"]).to_numpy()
         ax.plot(raw[~beyond], rows[~beyond], "x", color=RAW, markersize=size, label="raw")
         if beyond.any():
-            ax.plot(
-                raw[beyond],
-                rows[beyond],
-                "D",
-                color=RAW,
-                fillstyle="none",
-                label="raw, off the scale",
-            )
+            label = "raw, off the scale"
+            ax.plot(raw[beyond], rows[beyond], "D", color=RAW, fillstyle="none", label=label)
         labels = [
             ": ".join(map(str, key)) if isinstance(key, tuple) else key for key in shown.index
         ]
@@ -136,9 +123,8 @@ class CoefficientDisplay:
         if dense:
             ax.set_ylabel(f"{len(shown)} features, sorted")
         if len(shown) < len(known):
-            ax.set_title(
-                f"The {len(shown)} of {len(known)} features with the largest |z|", fontsize="medium"
-            )
+            title = f"The {len(shown)} of {len(known)} features with the largest |z|"
+            ax.set_title(title, fontsize="medium")
         ax.legend(loc="lower right", fontsize="small")
         self.ax_, self.figure_, self.shown_ = ax, ax.figure, shown
         return self

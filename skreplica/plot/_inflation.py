@@ -85,13 +85,11 @@ class InflationDisplay:
             curves = {f"{stands_in} with no penalty, for comparison": curves["no penalty"]}
         elif (state["penalty"] or 0) * state["n"] > 0.01:  # Any less is the unpenalised curve.
             sample = np.pad(state["spectrum"], (0, len(state["columns"]) - len(state["spectrum"])))
-            spectrum = (1 - state["shrinkage"]) * sample / state["n"] + max(
-                state["shrinkage"], 1e-9
-            )
+            shrinkage = state["shrinkage"]
+            spectrum = (1 - shrinkage) * sample / state["n"] + max(shrinkage, 1e-9)
             ratios = np.linspace(0.01, 1, 20) * 1.15 * max(zeta, frontier)
-            curves["your penalty"] = _curve(
-                ratios, penalty=state["penalty"], spectrum=spectrum, **population
-            )
+            population |= {"penalty": state["penalty"], "spectrum": spectrum}
+            curves["your penalty"] = _curve(ratios, **population)
         return cls(curves, frontier=frontier, fit=(zeta, wrapper.inflation_)).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
@@ -111,23 +109,15 @@ class InflationDisplay:
         zeta, inflation = self.fit or (0.0, 1.0)
         right = 1.15 * max(zeta, self.frontier)
         ax.axhline(1, color="0.5", linewidth=0.8)
-        ax.axvline(
-            self.frontier, color="0.3", linestyle="--", label=f"frontier, p/n = {self.frontier:.2f}"
-        )
+        label = f"frontier, p/n = {self.frontier:.2f}"
+        ax.axvline(self.frontier, color="0.3", linestyle="--", label=label)
         ax.axvspan(self.frontier, right, color="0.93", zorder=0)
         if self.fit:
-            ax.plot(
-                zeta,
-                inflation,
-                "*",
-                color="black",
-                markersize=13,
-                label=f"your fit, {inflation:.2f}",
-            )
+            label = f"your fit, {inflation:.2f}"
+            ax.plot(zeta, inflation, "*", color="black", markersize=13, label=label)
         ax.set(xlabel="p / n", ylabel="Inflation of the coefficients", xlim=(0, right))
-        ax.set_ylim(
-            min(0.9, 0.9 * inflation), min(max(ax.get_ylim()[1], 1.2), max(3, 1.3 * inflation))
-        )
+        top = np.clip(ax.get_ylim()[1], 1.2, max(3, 1.3 * inflation))
+        ax.set_ylim(0.9 * min(inflation, 1), top)
         ax.legend(loc="upper left")
         self.ax_, self.figure_ = ax, ax.figure
         return self

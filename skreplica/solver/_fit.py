@@ -50,12 +50,9 @@ class Fit:
     @property
     def first_guess(self) -> Array | None:
         """The `start`, in the family's coordinates."""
-        family = self.problem.family
-        return (
-            family.contrasts.T @ self.start
-            if family.shape and self.start is not None
-            else self.start
-        )
+        if self.start is None or not self.problem.family.shape:
+            return self.start
+        return self.problem.family.contrasts.T @ self.start
 
     @cached_property
     def optimum(self) -> Optimum:
@@ -163,9 +160,8 @@ class Fit:
         """Return each row's predictor from the fit without it, or without its cluster."""
         if self.study.clusters is not None:
             return self.point.eta - self.cluster_shifts(True)[0]
-        return leave_one_out(
-            self.problem, self.point, self.influence(), self.study, self.tau(self.df)
-        )
+        tau = self.tau(self.df)
+        return leave_one_out(self.problem, self.point, self.influence(), self.study, tau)
 
     def with_penalty(self, l2: Array, l1: Array) -> "Fit":
         """Return the fit of the same data under another penalty."""
@@ -177,11 +173,8 @@ class Fit:
         """Return the fit under a pure ridge, to two digits."""
         problem = replace(self.problem, l2=l2, l1=np.zeros_like(l2), is_rough=is_rough)
         start = self.point.coef
-        if (
-            self.optimum.basis is problem.X and start.size < LARGE
-        ):  # Its Hessian gives a close start.
+        if self.optimum.basis is problem.X and start.size < LARGE:  # Its Hessian gets close.
             factor = cholesky(self.optimum.information, problem.each(l2))
-            start = chord_steps(
-                problem, problem.at(start, self.point.nuisance), factor, 0.01, 0.7
-            ).coef
+            point = problem.at(start, self.point.nuisance)
+            start = chord_steps(problem, point, factor, tol=0.01, rate=0.7).coef
         return Fit(problem, self.study, start, tol=0.03)

@@ -54,9 +54,8 @@ class KernelBasis:
                 dual = np.zeros((*coef.shape[:-1], len(matrix)))
                 for block in reversed(list(blocks(len(pivots), len(pivots)))):
                     rows = matrix[pivots[block]]
-                    found = solve_triangular(
-                        rows[:, block], part[..., block].T, trans=1, lower=True
-                    ).T
+                    target = part[..., block].T
+                    found = solve_triangular(rows[:, block], target, trans=1, lower=True).T
                     dual[..., pivots[block]], part = found, part - found @ rows
                 part = (dual @ self._X)[..., columns] * relative
             full[..., columns] = part

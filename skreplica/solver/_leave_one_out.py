@@ -29,6 +29,11 @@ def solve_tau(curvature: Array, counts: Array, df: float) -> float:
     return float(tau)
 
 
+def without_own(leverage: Array) -> Array:
+    """Return the factor by which a unit's Newton step grows once it has left the Hessian."""
+    return 1 / np.maximum(1 - leverage, 1e-9)
+
+
 def damped_sums(curvature: Array, tau: Any, counts: Array) -> tuple[Any, Any]:
     """Return the sums of ``curvature / (1 + tau curvature)`` and of ``1 / (1 + tau curvature)``."""
     if curvature.ndim == 1:
@@ -103,9 +108,7 @@ def cluster_shifts(
     shift, leverage = np.zeros((2, len(root)))
     for rows in study.cluster_blocks(root.shape[1]):
         pull = (problem.weights[rows][:, None] @ gradient[rows])[:, 0]
-        step, spectrum = apply_to_grams(
-            lambda h: 1 / np.maximum(1 - h, 1e-9), root[rows].swapaxes(1, 2), pull
-        )
+        step, spectrum = apply_to_grams(without_own, root[rows].swapaxes(1, 2), pull)
         shift[rows] = (influence.rows[rows] @ step[..., None])[..., 0]
         leverage[rows[:, : spectrum.shape[1]]] = spectrum.clip(0, 1 - 1e-9)
     return shift, leverage

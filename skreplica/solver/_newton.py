@@ -38,6 +38,11 @@ class Problem:
     #: Whether the Hessian will only be used with its ridge, so that single precision may do.
     is_rough: bool = False
 
+    @property
+    def null_nuisance(self) -> Array:
+        """The nuisance parameters of the model with no covariates."""
+        return self.family.start(self.y, self.weights)
+
     def predictor(self, coef: Array) -> Array:
         """Return eta, whose last axis runs over rows."""
         return (self.X @ coef.T).T
@@ -96,15 +101,14 @@ def minimise(
     # With a free direction for every row there is no optimum, and more steps only run further.
     is_saturated = np.count_nonzero(kernel.l2 == 0) >= len(problem.X) - 1
     found = _descend(small, None, min(max_iter, 8) if is_saturated else max_iter, tol)
-    return found._replace(
-        point=found.point._replace(coef=kernel.expand(found.point.coef)), kernel=kernel
-    )
+    point = found.point._replace(coef=kernel.expand(found.point.coef))
+    return found._replace(point=point, kernel=kernel)
 
 
 def with_same_hessian(problem: Problem, other: Optimum, root: Array) -> Optimum:
     """Solve least squares with the Hessian of `other`, whose inverse has this `root`."""
     small = replace(problem, X=other.basis, l2=other.l2, l1=0 * other.l2)
-    point = small.at(0 * other.l2, problem.family.start(problem.y, problem.weights))
+    point = small.at(0 * other.l2, problem.null_nuisance)
     for _ in range(3):  # The first step is exact but for rounding.
         step = small.descent(point).astype(root.dtype) @ root.T @ root
         point = small.at(point.coef + step, point.nuisance)
@@ -114,16 +118,14 @@ def with_same_hessian(problem: Problem, other: Optimum, root: Array) -> Optimum:
 
 def _descend(problem: Problem, start: Array | None, max_iter: int, tol: float) -> Optimum:
     n_rows, p = problem.X.shape
-    null = problem.family.start(problem.y, problem.weights)
+    null = problem.null_nuisance
     point = problem.at(np.zeros((*problem.family.shape, p)), null)
     if p == 0:
         return Optimum(point, problem.X, np.zeros((0, 0)), problem.l2, 0, True)
     # A start with more non-zeros than rows would make the lasso's working set huge.
-    if (
-        start is not None
-        and np.isfinite(start).all()
-        and (np.count_nonzero(start) <= n_rows or not problem.l1.any())
-    ):
+    if start is not None and problem.l1.any() and np.count_nonzero(start) > n_rows:
+        start = None
+    if start is not None and np.isfinite(start).all():
         with np.errstate(all="ignore"):  # A base that diverged loses the comparison.
             warm = problem.at(start, null)
         point = warm if -np.inf < warm.objective < point.objective else point
@@ -163,14 +165,22 @@ def _approach(problem: Problem, point: Point, max_iter: int, tol: float) -> tupl
         product, accuracy = partial(problem.hessian_product, point), np.clip(size, 0.02, 0.2)
         step, count = conjugate_gradients(product, (1 / diagonal).__mul__, descent, accuracy, limit)
         gain, move = float(np.vdot(descent, step)), problem.predictor(step)
-        if (size := _relative_move(point, move)) <= tol / 5 or _is_running_away(
-            problem, gain, move
-        ):
+        size = _relative_move(point, move)
+        if size <= tol / 5 or _is_running_away(problem, gain, move):
             return point, n_iter
         if (trial := _line_search(problem, point, step, gain)) is None or count == limit:
             return trial or point, n_iter + 1
         point = trial
     return point, max_iter
+
+
+def _precision(problem: Problem, point: Point) -> type:
+    """Return the float type that the Hessian at `point` needs."""
+    if not problem.is_rough or point.coef.size < LARGE:
+        return np.float64
+    curvature = (problem.weights * mean_eigenvalue(point.terms.curvature)).mean()
+    over_ridge = curvature * column_squares(problem.X) / (problem.l2 + 1e-300)
+    return dtype_for(point.coef.size, over_ridge.max())
 
 
 def _newton(problem: Problem, point: Point, max_iter: int, tol: float) -> Optimum:
@@ -179,18 +189,11 @@ def _newton(problem: Problem, point: Point, max_iter: int, tol: float) -> Optimu
     if point.coef.size >= 200:  # Below that a Hessian is too cheap to matter.
         point, n_iter = _approach(problem, point, min(max_iter, 25), tol)
     while True:
-        largest = (problem.weights * mean_eigenvalue(point.terms.curvature)).mean()
-        dtype: type = np.float64
-        if problem.is_rough and len(l2) >= LARGE:
-            dtype = dtype_for(
-                len(l2), (largest * column_squares(problem.X) / (problem.l2 + 1e-300)).max(), 1
-            )
         report(f"Newton step {n_iter + 1}, objective {point.objective:.8g}")
-        information = problem.information(point, problem.X, dtype)
+        information = problem.information(point, problem.X, _precision(problem, point))
         factor = cholesky(information, l2)
-        size = _relative_move(
-            point, problem.predictor(cholesky_solve(factor, problem.descent(point)))
-        )
+        move = problem.predictor(cholesky_solve(factor, problem.descent(point)))
+        size = _relative_move(point, move)
         moved = point
         if size > tol and n_iter < max_iter:
             moved = chord_steps(problem, point, factor, tol / 5, fast_enough)
@@ -240,6 +243,5 @@ def _sparse_newton(problem: Problem, point: Point, max_iter: int, tol: float) ->
         point, n_iter = trial, n_iter + 1
     free = (point.coef != 0) | (problem.l1 == 0)
     basis = problem.X[:, free]
-    return Optimum(
-        point, basis, problem.information(point, basis), problem.l2[free], n_iter, converged
-    )
+    information = problem.information(point, basis)
+    return Optimum(point, basis, information, problem.l2[free], n_iter, converged)

@@ -41,14 +41,14 @@ class Ridge:
                 self._gram -= np.outer(self.centre, weights.sum() * self.centre)
         self.root = np.zeros((0, 0))  # Frees the last one.
         if not self.is_dual:
-            dtype = dtype_for(len(penalty), (self._gram.diagonal() / penalty).max(), 1)
+            dtype = dtype_for(len(penalty), (self._gram.diagonal() / penalty).max())
             self.root = inverse_root(self._gram.astype(dtype, copy=False), penalty)
             # ``1 - penalty * Sigma_jj``; in single precision, held to what a lone column would get.
             alone = self._gram.diagonal() / (self._gram.diagonal() + penalty)
             self.explained = np.clip(1 - penalty * column_squares(self.root), 1e-7 * alone, alone)
             return self.explained
         scale, share = np.sqrt(self.weights), self.has_level * self.weights / self.weights.sum()
-        dtype = dtype_for(len(scale), self.weights.max() * np.sum(1 / penalty), 1)
+        dtype = dtype_for(len(scale), self.weights.max() * np.sum(1 / penalty))
         product = kernel(self.X, 1 / penalty, dtype)
         means = product @ share.astype(dtype)
         means -= means @ share / 2
@@ -82,28 +82,25 @@ class Ridge:
         """
 
         def predictor(move: Array) -> Array:
-            return (self.X @ move[..., :-1].T).T + (move[..., -1] - move[..., :-1] @ self.centre)[
-                ..., None
-            ]
+            level = move[..., -1] - move[..., :-1] @ self.centre
+            return (self.X @ move[..., :-1].T).T + level[..., None]
 
         def gradient(values: Array, pull: Array) -> Array:
             total = self.has_level * values.sum(axis=-1, keepdims=True)
             return np.concatenate([values @ self.X - total * self.centre + pull, total], axis=-1)
 
         def rough(target: Array) -> Array:
-            return np.concatenate(
-                [self.solve(target[..., :-1]), target[..., -1:] / self.weights.sum()], axis=-1
-            )
+            level = target[..., -1:] / self.weights.sum()
+            return np.concatenate([self.solve(target[..., :-1]), level], axis=-1)
 
-        move = rough(target := gradient(score, -self.penalty * coef))
+        def product(move: Array) -> Array:
+            return gradient(times(weights, predictor(move)), self.penalty * move[..., :-1])
+
+        target = gradient(score, -self.penalty * coef)
         if weights.ndim > 1:
-            move = conjugate_gradients(
-                lambda v: gradient(times(weights, predictor(v)), self.penalty * v[..., :-1]),
-                rough,
-                target,
-                0.1,
-                20,
-            )[0]
+            move = conjugate_gradients(product, rough, target, tol=0.1, max_iter=20)[0]
+        else:
+            move = rough(target)
         return move[..., :-1], predictor(move)
 
     def pulls(self, study: Study) -> Array:
@@ -112,11 +109,10 @@ class Ridge:
             level = self.has_level * self.weights / self.weights.sum()
             own = np.maximum(1 - column_squares(self.root) / self.weights - level, 0) / self.weights
         else:
-            parts = (
-                (self.X[part] - self.centre).astype(self.root.dtype)
-                for part in blocks(*self.X.shape)
-            )
-            own = np.concatenate([column_squares(self.root @ rows.T) for rows in parts])
+            own = np.empty(len(self.X))
+            for part in blocks(*self.X.shape):
+                rows = (self.X[part] - self.centre).astype(self.root.dtype)
+                own[part] = column_squares(self.root @ rows.T)
         return own / np.maximum(1 - own * self.weights / study.counts, 1e-9)
 
     def cluster_shifts(self, score: Array, study: Study) -> Array:

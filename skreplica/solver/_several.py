@@ -12,7 +12,7 @@ from skreplica._arrays import Array, blocks, mean_eigenvalue
 from skreplica._linalg import apply_to_grams, inverse_root, symmetric_power
 from skreplica.inputs._study import Study
 from skreplica.solver._fit import Fit
-from skreplica.solver._leave_one_out import damped_sums, solve_tau
+from skreplica.solver._leave_one_out import damped_sums, solve_tau, without_own
 from skreplica.solver._newton import Optimum, minimise
 
 
@@ -30,9 +30,7 @@ class SeveralFit(Fit):
         """Minimise over the positive and the negative parts of the base's coefficients."""
         problem, C = self.problem, self.problem.family.contrasts
         smooth = replace(problem, l2=0 * problem.l2, l1=0 * problem.l1)
-        point = smooth.at(
-            np.asarray(self.first_guess), problem.family.start(problem.y, problem.weights)
-        )
+        point = smooth.at(np.asarray(self.first_guess), problem.null_nuisance)
 
         def cost(parts: Array) -> tuple[float, Array]:
             nonlocal point
@@ -61,9 +59,8 @@ class SeveralFit(Fit):
         # The fit is free to move only in the base's coefficients that are not 0.
         (optimum, is_free), C = self._lasso, self.problem.family.contrasts
         own, column = np.nonzero(is_free)
-        moves = (C[own, :, None] * np.eye(is_free.shape[1])[column, None]).reshape(
-            len(own), len(optimum.l2)
-        )
+        moves = C[own, :, None] * np.eye(is_free.shape[1])[column, None]
+        moves = moves.reshape(len(own), len(optimum.l2))
         hessian = moves @ optimum.information @ moves.T
         return inverse_root(hessian, optimum.l2[column] + 1e-9 * hessian.diagonal()) @ moves
 
@@ -76,9 +73,8 @@ class SeveralFit(Fit):
         for part in blocks(*root.shape):
             rows = root[part].astype(float)
             other = rows @ optimum.information if self.is_sparse else -rows * optimum.l2
-            total += (
-                rows.reshape(len(rows), *shape) @ other.reshape(len(rows), *shape).swapaxes(1, 2)
-            ).sum(axis=0)
+            rows, other = rows.reshape(len(rows), *shape), other.reshape(len(rows), *shape)
+            total += (rows @ other.swapaxes(1, 2)).sum(axis=0)
         return (total + total.T) / 2
 
     @cached_property
@@ -122,32 +118,21 @@ class SeveralFit(Fit):
         by_column = root.reshape(len(root) * k, X.shape[1])
         counts = np.ones(len(X)) if study.clusters is None else study.counts
         for rows in study.cluster_blocks(k * (len(root) + k)):
-            whitened = (X[rows] @ by_column.T).reshape(*rows.shape, len(root), k).swapaxes(
-                2, 3
-            ) - origin
-            whitened = np.concatenate(
-                [whitened, np.broadcast_to(level, (*rows.shape, k, k))], axis=3
-            )
-            spectrum, axes = np.linalg.eigh(
-                np.moveaxis(self.curvature[..., rows] * counts[rows], [0, 1], [2, 3])
-            )
-            block = (axes * np.sqrt(np.maximum(spectrum, 0))[..., None, :]).swapaxes(
-                2, 3
-            ) @ whitened
+            whitened = (X[rows] @ by_column.T).reshape(*rows.shape, len(root), k).swapaxes(2, 3)
+            levels = np.broadcast_to(level, (*rows.shape, k, k))
+            whitened = np.concatenate([whitened - origin, levels], axis=3)
+            curvature = np.moveaxis(self.curvature[..., rows] * counts[rows], [0, 1], [2, 3])
+            spectrum, axes = np.linalg.eigh(curvature)
+            half = axes * np.sqrt(np.maximum(spectrum, 0))[..., None, :]
             pull = np.einsum("aci,ciar->cr", score[:, rows] * counts[rows], whitened)
-            block = block.reshape(len(rows), -1, pull.shape[1]).swapaxes(1, 2)
-            yield (
-                rows,
-                whitened,
-                *apply_to_grams(lambda h: 1 / np.maximum(1 - h, 1e-9), block, pull),
-            )
+            block = (half.swapaxes(2, 3) @ whitened).reshape(len(rows), -1, pull.shape[1])
+            yield rows, whitened, *apply_to_grams(without_own, block.swapaxes(1, 2), pull)
 
     def cluster_shifts(self, with_level: bool) -> tuple[Array, Array]:
         score = self.study.weights * self.point.terms.score
         shift, leverage = np.zeros((2, *score.shape))
-        for rows, whitened, step, spectrum in self.unit_steps(
-            self.optimum.basis, self.root, score, self.study
-        ):
+        steps = self.unit_steps(self.optimum.basis, self.root, score, self.study)
+        for rows, whitened, step, spectrum in steps:
             step[:, len(self.root) :] *= with_level
             shift[:, rows] = np.einsum("ciar,cr->aci", whitened, step)
             padded = np.pad(spectrum, [(0, 0), (0, len(score) * rows.shape[1] - spectrum.shape[1])])

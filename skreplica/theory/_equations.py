@@ -55,10 +55,8 @@ class Equations:
 
         def mismatch(log_tau: float) -> float:
             g = curvature(np.exp(log_tau))
-            return (
-                np.log(self.zeta * np.mean(self.spectrum / (g * self.spectrum + self.penalty)))
-                - log_tau
-            )
+            response = self.spectrum / (g * self.spectrum + self.penalty)
+            return np.log(self.zeta * response.mean()) - log_tau
 
         tau = np.exp(brentq(mismatch, -80, 40, xtol=0.01)) if mismatch(40) < 0 else 1e3
         g = curvature(tau)

@@ -1,5 +1,6 @@
 """From what a planner expects, such as a prevalence and an AUC, to the theory's population."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -61,9 +62,8 @@ def expected_population(
         name: nuisance.pop(name) for name in ("penalty", "spectrum") if name in nuisance
     }
     if prevalence is not None:
-        prevalence = check_number(
-            "prevalence", prevalence, above=0, below=1 + 1e-12 * (not is_binary)
-        )
+        below = 1 if is_binary else 1 + 1e-12  # For Cox, every row may have the event.
+        prevalence = check_number("prevalence", prevalence, above=0, below=below)
         if not (is_binary or family == "cox") or nuisance.keys() & {"intercept", "censoring"}:
             raise ValueError(
                 "prevalence replaces the intercept of two classes, or Cox's censoring."
@@ -95,28 +95,19 @@ def expected_population(
                     f"{name}={goal:g} is out of reach; here it stays near {most:.3f} or below."
                 )
         signal_sd = brentq(lambda size: reached(size) - goal, 0, high, xtol=1e-8 * unit)
-    return {
-        "signal_sd": signal_sd,
-        **population(check_number("signal_sd", signal_sd, at_least=0)),
-        **passed,
-    }
+    signal_sd = check_number("signal_sd", signal_sd, at_least=0)
+    return {"signal_sd": signal_sd, **population(signal_sd), **passed}
 
 
 def _auc(truth: Truth) -> float:
     without, with_event = truth.table(0.01)[2]
-    return float(
-        with_event @ (np.cumsum(without) - without / 2) / (with_event.sum() * without.sum())
-    )
+    below = np.cumsum(without) - without / 2
+    return float(with_event @ below / (with_event.sum() * without.sum()))
 
 
 def _r_squared(truth: Truth) -> float:
     family, (_, y, mass) = truth.family, truth.pairs()
-    nuisance, terms = family.fit_nuisance(
-        lambda rows: family.terms(rows, np.zeros(len(y))),
-        y,
-        mass,
-        truth.nuisance,
-        tol=family.tolerance,
-    )
+    evaluate = partial(family.terms, eta=np.zeros(len(y)))
+    nuisance, terms = family.fit_nuisance(evaluate, y, mass, truth.nuisance, tol=family.tolerance)
     null, loss = mass @ terms.loss + family.nuisance_loss(nuisance), truth.mean_loss()
     return float(1 - (loss / null if family.is_least_squares else np.exp(2 * (loss - null))))

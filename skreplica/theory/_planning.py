@@ -166,10 +166,8 @@ def optimal_penalty(
     (0.22, 1.074)
     """
     check_choice("estimator", estimator, ("raw", "debias", "mse"))
-    strength = (
-        check_number("signal_sd", signal_sd, above=0) ** 2
-        / check_spectrum(options.get("spectrum")).mean()
-    )
+    check_number("signal_sd", signal_sd, above=0)
+    strength = signal_sd**2 / check_spectrum(options.get("spectrum")).mean()
 
     def at(log_penalty: float) -> Solution:
         return solve(family, zeta=zeta, signal_sd=signal_sd, penalty=np.exp(log_penalty), **options)

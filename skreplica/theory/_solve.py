@@ -62,10 +62,8 @@ def solve(
     (1.4994, 3.0269)
     """
     truth = make_truth(family, signal_sd, nuisance)
-    zeta, penalty = (
-        check_number("zeta", zeta, above=0),
-        check_number("penalty", penalty, at_least=0),
-    )
+    zeta = check_number("zeta", zeta, above=0)
+    penalty = check_number("penalty", penalty, at_least=0)
     eigenvalues = check_spectrum(spectrum)
     if penalty == 0 and zeta >= 1:
         raise NoSolutionError(

@@ -16,7 +16,6 @@ from skreplica.solver._leave_one_out import solve_tau
 # On data that suit the theory, chance seldom takes the ratio below the first.
 _BASE_STARTS, _BASE_TAKES_OVER = 0.95, 0.8
 
-
 NOT_CONVERGED = "the learnt prior did not converge"
 
 
@@ -65,11 +64,8 @@ def with_fallback(analysis: Analysis, ours: Predictor, held_out: Array) -> Shrun
     nuisance = base.point.nuisance - analysis.working.sample.class_shift
     # Each row's own leverage costs n^3, and matters only when the rows are few.
     is_few = design.n < min(500, design.p / TALL_RATIO)
-    rival = (
-        base.held_out()
-        if is_few or base.study.clusters is not None
-        else find_cavity(base).predictor
-    )
+    is_exact = is_few or base.study.clusters is not None
+    rival = base.held_out() if is_exact else find_cavity(base).predictor
     theirs = counts @ family.deviance(y, counts, rival, nuisance, 0.0)
     if not 0 <= theirs < _BASE_STARTS * own:
         return Shrunk(ours)
@@ -93,9 +89,7 @@ def _is_hopeless(analysis: Analysis, ours: float) -> bool:
     size = min(design.X.shape) * np.prod(problem.family.shape)
     if size < LARGE / 2 or (problem.family.shape and size > 4 * LARGE):  # No room for a second fit.
         return bool(size > LARGE)
-    point = problem.at(
-        np.asarray(base.first_guess), problem.family.start(problem.y, problem.weights)
-    )
+    point = problem.at(np.asarray(base.first_guess), problem.null_nuisance)
     curvature = study.weights * mean_eigenvalue(point.terms.curvature)
     even, tau = study.mean(curvature), 0.0
     for _ in range(10):
@@ -103,7 +97,5 @@ def _is_hopeless(analysis: Analysis, ours: float) -> bool:
         tau = solve_tau(curvature, study.counts, df)
         even = df / tau / (design.n - df)
     cavity, weights = point.eta - tau * study.weights * point.terms.score, study.population
-    return bool(
-        weights @ problem.family.deviance(problem.y, weights, cavity, point.nuisance, 0.0)
-        > 1.3 * ours
-    )
+    theirs = weights @ problem.family.deviance(problem.y, weights, cavity, point.nuisance, 0.0)
+    return bool(theirs > 1.3 * ours)

@@ -32,7 +32,7 @@ def calibrated(
         pull = study.sampling * along(terms.score, eta)
         information, trust = along(times(curvature, eta), eta) @ weights, 1.0
         if study.weight_type == "sampling" or study.clusters is not None or not is_trusted:
-            trust = information / (np.sum(study.unit_sums(pull).sum(axis=1) ** 2) + 1e-300)
+            trust = information / (study.variance_of_sum(pull) + 1e-300)
             trust = min(trust, 1) if is_trusted else trust
         prior = 4 / (3 * doubt**2 + at**2)
         precision = trust * information + prior
@@ -43,11 +43,8 @@ def calibrated(
             break
     slope, sd = float(np.exp(at)), ours.error_sd * (not family.predicts_by_score)
     nuisance = best_nuisance(family, y, weights, slope * tamed * held_out, sd, nuisance, 1e-3)
-    return (
-        Predictor(slope * ours.coef, lambda: slope * held_out, nuisance, sd),
-        slope,
-        1 / precision,
-    )
+    best = Predictor(slope * ours.coef, lambda: slope * held_out, nuisance, sd)
+    return best, slope, 1 / precision
 
 
 def fully_held_out(analysis: Analysis, ours: Predictor, shrinkage: float) -> Array:
@@ -67,9 +64,8 @@ def fully_held_out(analysis: Analysis, ours: Predictor, shrinkage: float) -> Arr
         if study.clusters is None:
             return study.sampling * values
         lines = np.atleast_2d(study.population * values)
-        return np.reshape(
-            [np.bincount(study.clusters, v)[study.clusters] for v in lines], values.shape
-        )
+        totals = [np.bincount(study.clusters, line)[study.clusters] for line in lines]
+        return np.reshape(totals, values.shape)
 
     # A unit cannot move the scale further than the others' information, and a weak prior, allow.
     own = along(times(curvature, eta), eta)

@@ -43,10 +43,8 @@ def by_filter(analysis: Analysis, debiased: Array, moments: Array) -> Shrunk:
     """Apply the paper's filter, ``s (s I + F A^-1 / g^2)^-1``, for a given covariance."""
     cavity, columns = analysis.cavity, analysis.columns
     spectrum, vectors = np.linalg.eigh(moments)
-    prior, noise = (
-        _signal(analysis) / spectrum.sum(),
-        max(analysis.design_effect * np.mean(cavity.pull**2 @ columns.design.counts), 1e-300),
-    )
+    prior = _signal(analysis) / spectrum.sum()
+    noise = max(analysis.design_effect * np.mean(cavity.pull**2 @ columns.design.counts), 1e-300)
     kept = prior * spectrum / (prior * spectrum + noise)
     found = from_scores(
         columns.independent,
@@ -55,9 +53,8 @@ def by_filter(analysis: Analysis, debiased: Array, moments: Array) -> Shrunk:
         lambda rows: (rows @ vectors * (kept / spectrum)) @ vectors.T,
     )
     found = found._replace(coef=columns.widen(found.coef))
-    return Shrunk(
-        _on_true_scale(analysis, found, noise * kept.sum()), reason="the covariance is given"
-    )
+    ours = _on_true_scale(analysis, found, noise * kept.sum())
+    return Shrunk(ours, reason="the covariance is given")
 
 
 def by_rescaling(analysis: Analysis) -> Shrunk:
@@ -68,9 +65,8 @@ def by_rescaling(analysis: Analysis) -> Shrunk:
     fit, design = analysis.working.steady, analysis.columns.design
     cavity, coef, slope = find_cavity(fit), fit.point.coef, 0.0
     held_out = fit.study.centre(without_mates(fit, cavity)[0].predictor)
-    variance, overlap = (
-        np.mean(fit.study.mean(held_out * z)) for z in (held_out, analysis.response)
-    )
+    variance = np.mean(fit.study.mean(held_out**2))
+    overlap = np.mean(fit.study.mean(held_out * analysis.response))
     if coef.any():
         # The cavity discounts the fit's noise at the mean curvature. Columns with more have less,
         # and the intercept's is no noise in the slope.
@@ -85,9 +81,8 @@ def by_rescaling(analysis: Analysis) -> Shrunk:
 
 
 def _signal(analysis: Analysis) -> float:
-    return max(
-        analysis.signal.signal, least_signal(analysis.columns.design) * analysis.signal.noise
-    )
+    least = least_signal(analysis.columns.design) * analysis.signal.noise
+    return max(analysis.signal.signal, least)
 
 
 def _on_true_scale(analysis: Analysis, inflated: Predictor, error: float) -> Predictor:
@@ -98,6 +93,5 @@ def _on_true_scale(analysis: Analysis, inflated: Predictor, error: float) -> Pre
     if not (design.centred and is_skewed):
         return ours
     eta, weights = design.predict(ours.coef), design.study.population
-    return ours._replace(
-        nuisance=best_nuisance(family, y, weights, eta, ours.error_sd, ours.nuisance)
-    )
+    nuisance = best_nuisance(family, y, weights, eta, ours.error_sd, ours.nuisance)
+    return ours._replace(nuisance=nuisance)

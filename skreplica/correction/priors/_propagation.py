@@ -48,13 +48,11 @@ class _Rows:
         self.family = analysis.fit.problem.family.with_intercept(analysis.has_level)
         self.effect, self.dispersion = max(analysis.design_effect, 1), 1.0
         family, signal, cavity = self.family, analysis.signal, analysis.cavity
-        self.is_free = (
-            family.is_least_squares or family.has_dispersion or self.study.weight_type == "sampling"
-        )
+        is_weighted = self.study.weight_type == "sampling"
+        self.is_free = family.is_least_squares or family.has_dispersion or is_weighted
         if family.is_least_squares:  # On wide data, REML's noise can be 0.
-            self.dispersion = max(
-                signal.noise, 0.1 * signal.signal * (analysis.least_squares is None)
-            )
+            is_wide = analysis.least_squares is None
+            self.dispersion = max(signal.noise, 0.1 * signal.signal * is_wide)
         elif self.is_free:
             self.dispersion = cavity.dispersion
         # A wide fit of amounts with no noise left has no limit to converge to.
@@ -64,21 +62,16 @@ class _Rows:
     def _terms(self, cavity: Array, variance: Spread) -> tuple[Terms, Array]:
         """The likelihood is tempered to the noise that the scores really have."""
         power = self.study.sampling / (self.dispersion * self.effect)
-        rows, is_plain = (
-            self.family.rows(self.y, self.nuisance),
-            not self.is_free and self.effect == 1,
-        )
-        return marginal_terms(
-            self.family, rows, cavity, variance**0.5, None if is_plain else power
-        ), power
+        rows = self.family.rows(self.y, self.nuisance)
+        tempering = power if self.is_free or self.effect != 1 else None
+        return marginal_terms(self.family, rows, cavity, variance**0.5, tempering), power
 
     def update(self, cavity: Array, variance: Spread, widening: float, step: float) -> None:
         family, study = self.family, self.study
         terms, power = self._terms(cavity, variance)
         if len(self.nuisance) > len(np.atleast_2d(cavity)):  # The ridge has only the intercepts.
-            change = family.nuisance_step(
-                self.y, study.population, terms._replace(score=terms.score / power), self.nuisance
-            )
+            untempered = terms._replace(score=terms.score / power)
+            change = family.nuisance_step(self.y, study.population, untempered, self.nuisance)
             if np.isfinite(family.nuisance_loss(self.nuisance + change)):
                 self.nuisance = self.nuisance + change
                 terms = self._terms(cavity, variance)[0]
@@ -134,26 +127,22 @@ def propagate(analysis: Analysis, start: Predictor) -> Propagated | None:
         # A column's cavity observes its effect with this noise. The new ridge shrinks that
         # observation as much as the posterior mean does.
         noise, signal = (1 - explained) / (penalty * explained), size(study.centre(eta)) + variance
-        kept, slope = prior.learn(
-            coef / explained, noise, signal / 2 / limit, step * (n_rounds <= _LEARNING_ROUNDS)
-        )
+        rate = step * (n_rounds <= _LEARNING_ROUNDS)
+        kept, slope = prior.learn(coef / explained, noise, signal / 2 / limit, rate)
         penalty = penalty ** (1 - step) * (np.maximum(1 - kept, 1e-9) / (kept * noise)) ** step
         # The ridge follows the data, so a row pulls harder than a fixed one would let it.
         widening += step * (explained @ (slope / kept) / explained.sum() - widening)
         variance = widening * solve_tau(weights, study.free_counts, explained.sum())
-        own = (
-            variance
-            if is_even
-            else np.clip(widening * ridge.pulls(study), 1e-3 * variance, variance + limit)
-        )
+        own = variance
+        if not is_even:
+            own = np.clip(widening * ridge.pulls(study), 1e-3 * variance, variance + limit)
         cavity = eta - own * rows.score(eta)
 
         if not np.isfinite(variance * size(change)):
             return None
         if n_rounds > 3 and size(change) + size(last) < 2 * (step * _TOLERANCE) ** 2 * signal:
-            return Propagated(
-                coef, rows.nuisance, rows.score(eta), variance, ridge, widening, prior, n_rounds
-            )
+            fitted = coef, rows.nuisance, rows.score(eta)
+            return Propagated(*fitted, variance, ridge, widening, prior, n_rounds)
         is_oscillating = np.mean(study.mean(change * last)) < -0.6 * size(last)
         step, last = max(step * 0.7, 0.1) if is_oscillating else step, change
     return None

@@ -45,9 +45,8 @@ class ScaleMixture:
         """
         observed, spread = np.atleast_2d(observed), self.parameters[1]
         count, squares = len(observed), (observed**2).mean(axis=0) / noise
-        left = 1 / (
-            1 + np.exp(spread * _NODES - spread**2 / 2)[:, None] * (self.variances() / noise)
-        )
+        factors = np.exp(spread * _NODES - spread**2 / 2)
+        left = 1 / (1 + np.outer(factors, self.variances() / noise))
         kept, ratio = 1 - left, left * squares
         mass = _LOG_MASS[:, None] + count / 2 * (np.log(left) - ratio)
         mass = np.exp(mass - mass.max(axis=0))
@@ -63,9 +62,8 @@ class ScaleMixture:
         # The columns' own gradients give the information, but for one thing: the scale also moves
         # every column's cavity, by up to half the degrees of freedom.
         normal = np.vstack([mean, 0 * mean, mean * self._features])
-        information = (
-            gradients @ gradients.T + count / 4 * normal @ normal.T + np.diag(self._precisions)
-        )
+        information = gradients @ gradients.T + count / 4 * normal @ normal.T
+        information += np.diag(self._precisions)
         total = np.array([1, 0, *(self._features @ mean / mean.sum())])
         information += (count / 4 * mean @ (1 - mean) + _LIFT + excess) * np.outer(total, total)
         free = np.where(gradient > 0, self.parameters < _UPPER, self.parameters > _LOWER)
@@ -74,7 +72,6 @@ class ScaleMixture:
         # That information is rough, so a parameter speeds up while it keeps its direction.
         self._gains = np.minimum(self._gains * np.where(move * self._last < 0, 0.5, 1.3), 6)
         self._last, move = move, move * self._gains
-        self.parameters = np.clip(
-            self.parameters + step * move / max(abs(move).max(), 1), _LOWER, _UPPER
-        )
+        move *= step / max(abs(move).max(), 1)
+        self.parameters = np.clip(self.parameters + move, _LOWER, _UPPER)
         return mean, slope

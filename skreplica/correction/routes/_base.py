@@ -49,10 +49,8 @@ def by_formula(analysis: Analysis, precision: Callable[[Array], Array], root: Ar
     coef = analysis.columns.merged(fit.point.coef) + step.reshape(*fit.point.coef.shape[:-1], p)
     predictor = from_scores(design, cavity, coef, lambda rows: precision(rows) / gain)
     units = study.unit_sums(np.ones(len(design.X))) @ pull.T
-    noise, levels = (
-        symmetric_power(units.T @ units, 0.5),
-        classical_levels(analysis, np.zeros((len(design.X), 0)))[1],
-    )
+    noise = symmetric_power(units.T @ units, 0.5)
+    levels = classical_levels(analysis, np.zeros((len(design.X), 0)))[1]
     if fit.problem.family.shape:
         found = Debiased(predictor, root, noise, np.zeros((len(levels), 0)), noise[: len(levels)])
     else:
@@ -90,9 +88,8 @@ def column_gain(analysis: Analysis, precision: Callable[[Array], Array]) -> Arra
     scale, (together, apart) = np.sqrt(study.counts * fit.curvature), np.zeros((2, design.p))
     for rows in study.cluster_blocks(design.p):
         x = design.X[rows.ravel()]
-        x, a = (
-            part.reshape(*rows.shape, -1) * scale[rows][..., None] for part in (x, precision(x))
-        )
+        shape, weight = (*rows.shape, -1), scale[rows][..., None]
+        x, a = x.reshape(shape) * weight, precision(x).reshape(shape) * weight
         block = root[rows]
         leverage = np.einsum("cij,cij->ci", block, block) / study.counts[rows]
         apart += np.einsum("ci,cij,cij->j", 1 - leverage, x, a)

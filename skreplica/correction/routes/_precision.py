@@ -57,10 +57,8 @@ def estimate_precision(design: Design) -> Precision:
     # Dividing by the residual's covariance with its own column makes each estimate unbiased
     # for its own coefficient. The share in the components is left to the base fit.
     exact = leftover < 1e-9 * design.n
-    scale = (
-        ~exact * design.n * (1 - _loading_share(design, n_factors)) / np.where(exact, 1, leftover)
-    )
-    weights = weights * scale[:, None]
+    own = design.n * (1 - _loading_share(design, n_factors))
+    weights = weights * np.divide(own, leftover, out=np.zeros(p), where=~exact)[:, None]
     return Precision(n_factors, neighbours, weights, is_cut_short)
 
 
@@ -111,13 +109,8 @@ def _regress(design: Design, n_factors: int, columns: Array, limit: int) -> _Reg
     size = max(len(factor) // 10, 2**16 // design.p, 1)
     for start in range(0, len(columns) * (limit > 0), size):
         part = slice(start, start + size)
-        _forward_selection(
-            design,
-            factor,
-            lengths,
-            _size(design) - n_factors,
-            _Regressions(neighbours[part], weights[part], leftover[part]),
-        )
+        out = _Regressions(neighbours[part], weights[part], leftover[part])
+        _forward_selection(design, factor, lengths, _size(design) - n_factors, out)
     width = np.count_nonzero(weights, axis=1).max()
     return _Regressions(neighbours[:, :width].copy(), weights[:, :width].copy(), leftover)
 
@@ -141,12 +134,8 @@ def _forward_selection(
             return
         live, product, room = live[entering], product[entering], room[entering]
         out.neighbours[live, k] = best[entering]
-        chosen = (
-            factor[:, out.neighbours[live, 1 : k + 1].ravel()]
-            .reshape(-1, len(live), k)
-            .swapaxes(0, 1)
-        )
-        basis, triangle = np.linalg.qr(chosen)
+        chosen = factor[:, out.neighbours[live, 1 : k + 1].ravel()]
+        basis, triangle = np.linalg.qr(chosen.reshape(-1, len(live), k).swapaxes(0, 1))
         coordinates = np.einsum("mik,im->mk", basis, factor[:, own[live]])
         out.weights[live, 1 : k + 1] = -np.linalg.solve(triangle, coordinates[..., None])[..., 0]
         out.leftover[live] -= coordinates[:, -1] ** 2

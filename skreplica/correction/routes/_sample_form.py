@@ -23,9 +23,8 @@ def debias(analysis: Analysis) -> Debiased:
     predictor = from_ridge(design, analysis.response, analysis.least_squares, 0.0)
     df = design.dimension - design.p if fit.problem.family.is_least_squares else np.inf
     if analysis.sandwich is None:
-        return Debiased(
-            predictor, root, variance**0.5, anchors, levels * variance**0.5, residual_df=df
-        )
+        sd = variance**0.5
+        return Debiased(predictor, root, sd, anchors, levels * sd, residual_df=df)
     rows, anchors, levels, column_df = analysis.sandwich
     return Debiased(predictor, rows, 1.0, anchors, levels, residual_df=df, column_df=column_df)
 
@@ -50,20 +49,15 @@ def for_group_tests(working: WorkingFit) -> tuple[Array, Array] | None:
     """
     columns, problem = working.columns, working.fit.problem
     design, ridge = columns.independent, working_ridge(columns.shapes)
-    is_at_risk = problem.family.flattens and design.is_tall and design.p**2 > 2 * design.n
-    if (
-        not is_at_risk
-        or design.study.is_robust
-        or problem.family.shape
-        or np.median(problem.l2 / ridge) >= 0.5
-    ):
+    is_plain = problem.family.flattens and not problem.family.shape and not design.study.is_robust
+    is_crowded = design.is_tall and design.p**2 > 2 * design.n
+    if not (is_plain and is_crowded and np.median(problem.l2 / ridge) < 0.5):
         return None
     # Two digits are enough, as debiasing is itself a Newton step.
     fit = working.fit.roughly_with_ridge(ridge, design.spectrum[0] < 1000 * design.spectrum[-1])
     response = find_cavity(fit).pseudo_response
     response = fit.study.centre(response) if design.centred else response
     coef = design.least_squares(response)
-    root, variance = _noise(
-        columns, fit, least_squares_variances(design, response, design.X @ coef)[1]
-    )
+    noise = least_squares_variances(design, response, design.X @ coef)[1]
+    root, variance = _noise(columns, fit, noise)
     return coef, root * np.sqrt(variance)
