@@ -14,6 +14,7 @@ from skreplica.correction._sandwich import Sandwich, design_effect, sandwich, sc
 from skreplica.correction._signal import (
     RandomEffects,
     Signal,
+    clustered_signal,
     fit_random_effects,
     least_squares_variances,
     measure_overlap,
@@ -94,17 +95,19 @@ def analyse(working: WorkingFit) -> Analysis:
     level = study.population_mean(fitted) * (not family.fit_intercept)
 
     if family.shape:
-        moments = _several.measure(independent, response, fitted, effects, effect, together, alone)
+        moments = _several.measure(independent, response, fitted, effects, together, alone)
         signal = moments.summary
         trust = likelihood_trust(fit, effect)
         truth = _several.find_truth(family, fit, alone, moments, trust, level)
         variance = mean_eigenvalue(truth.deflate(truth.deflate(moments.signal).T))
     else:
-        if independent.is_tall:
-            variances = least_squares_variances(independent, response, fitted, effect)
+        if not independent.is_tall:
+            q, noise = wide_variances(effects, together, study, fit.is_sparse)
         else:
-            variances = wide_variances(effects, together, study, fit.is_sparse)
-        signal = measure_overlap(together, alone, study, *variances)
+            q, noise = least_squares_variances(independent, response, fitted)
+            if study.clusters is not None:
+                q = clustered_signal(independent, together.pseudo_response).item()
+        signal = measure_overlap(together, alone, study, q, noise)
         truth = find_truth(family, fit, alone, signal, effect, level)
         variance = signal.signal / truth.inflation**2
     signal_sd = float(np.sqrt(max(variance - excess / truth.inflation**2, 0)))

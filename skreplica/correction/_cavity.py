@@ -37,8 +37,12 @@ class Cavity(NamedTuple):
 
 def find_cavity(fit: Fit) -> Cavity:
     """Return the cavity of a fit."""
+    return _at_tau(fit, fit.tau(fit.spent))
+
+
+def _at_tau(fit: Fit, tau: Any) -> Cavity:
     study, eta = fit.study, fit.point.eta
-    score, tau = study.weights * fit.point.terms.score, fit.tau(fit.spent)
+    score = study.weights * fit.point.terms.score
     g, damping = damped_sums(fit.curvature, tau, study.free_counts)
     step = np.dot(damping, inverse(g))  # Equals n / g - tau, without the cancellation.
     F = (study.counts * score) @ score.T
@@ -51,14 +55,14 @@ def without_mates(fit: Fit, cavity: Cavity) -> tuple[Cavity, Cavity]:
     A cluster acts as rows whose curvatures are the eigenvalues of its own. As for rows, one tau
     serves all clusters, since their own leverages are too noisy on heavy-tailed data.
     """
-    problem, point, study, clusters = fit.problem, fit.point, fit.study, fit.study.clusters
-    if clusters is None:
+    problem, point, study = fit.problem, fit.point, fit.study
+    if study.clusters is None:
         return cavity, cavity
     # The level stays as fitted: with few clusters, its shift would swamp the coefficients'.
     (shift, leverage), each = fit.cluster_shifts(with_level=False), fit.eigen_curvature
 
     def total(values: Array) -> Array:
-        return np.bincount(clusters, values.sum(axis=0))[clusters]
+        return study.cluster_totals(values.sum(axis=0))
 
     def shared_tau(spectrum: Array, counts: Array) -> float:
         return solve_tau(spectrum.ravel(), np.tile(counts, len(each)), len(each) * fit.df)
@@ -70,7 +74,7 @@ def without_mates(fit: Fit, cavity: Cavity) -> tuple[Cavity, Cavity]:
     tau = shared_tau(np.where(stays, each, pulls / own_tau), np.where(stays, study.free_counts, 1))
     growth = tau / shared_tau(each, study.free_counts)
     predictor = point.eta - tau * np.where(stays, cavity.score, shift / own_tau)
-    together = cavity._replace(tau=cavity.tau * growth, g=cavity.g / growth, predictor=predictor)
+    together = _at_tau(fit, cavity.tau * growth)._replace(predictor=predictor)
 
     family = problem.family
     rows = family.rows(problem.y, point.nuisance)
@@ -78,4 +82,6 @@ def without_mates(fit: Fit, cavity: Cavity) -> tuple[Cavity, Cavity]:
     terms = family.terms(rows, family.proximal(rows, predictor, own_pull))
     curvature = study.weights * family.net_curvature(problem.y, terms)
     g = damped_sums(curvature, together.tau, study.free_counts)[0]
-    return together, together._replace(g=g, score=study.weights * terms.score)
+    score = study.weights * terms.score
+    response = predictor + study.n * np.dot(inverse(g), score)
+    return together, together._replace(g=g, score=score, pseudo_response=response)

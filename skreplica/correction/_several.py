@@ -15,7 +15,7 @@ from skreplica._linalg import symmetric_power
 from skreplica.correction._cavity import Cavity
 from skreplica.correction._design import Design
 from skreplica.correction._inflation import EQUATION_SD, SIGNAL_PRIOR_VARIANCE, Trial, Truth, search
-from skreplica.correction._signal import RandomEffects, Signal, cluster_gain
+from skreplica.correction._signal import RandomEffects, Signal, cluster_gain, clustered_signal
 from skreplica.families._base import Family
 from skreplica.inputs._study import Study
 from skreplica.solver._fit import Fit
@@ -41,7 +41,8 @@ def _cavity_moments(cavity: Cavity, study: Study) -> tuple[Array, Array]:
     predictor, weighted = study.centre(cavity.predictor), centre(cavity.predictor, study.population)
     variance = _scatter(study, predictor, predictor)
     population = symmetric_power(_scatter(study, study.sampling * weighted, weighted), -1)
-    return variance, variance + (study.counts * cavity.pull) @ predictor.T @ population @ variance
+    excess = _scatter(study, cavity.pseudo_response - cavity.predictor, predictor)
+    return variance, variance + excess @ population @ variance
 
 
 def measure(
@@ -49,7 +50,6 @@ def measure(
     response: Array,
     fitted: Array,
     effects: RandomEffects,
-    effect: float,
     together: Cavity,
     alone: Cavity,
 ) -> Moments:
@@ -60,8 +60,11 @@ def measure(
     if design.is_tall:
         residual, fitted = response - fitted, study.centre(fitted)
         noise = _scatter(study, residual, residual) * design.n / (design.dimension - design.p)
-        by_chance = effect * design.p / design.n * noise
-        signal = symmetric_power(_scatter(study, fitted, fitted) - by_chance, 1)
+        if study.clusters is None:
+            by_chance = design.p / design.n * noise
+            signal = symmetric_power(_scatter(study, fitted, fitted) - by_chance, 1)
+        else:
+            signal = clustered_signal(design, together.pseudo_response)
     else:  # REML's, but in each direction at least what the cavity predicts, and less than all.
         proven = overlap @ whitener @ whitener @ overlap.T
         even = effects.signal * np.eye(len(total))

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from skreplica._arrays import Array, along, centre
 from skreplica._linalg import symmetric_power
 from skreplica.correction._cavity import Cavity
-from skreplica.correction._design import TALL_RATIO, Design
+from skreplica.correction._design import TALL_RATIO, Design, inverse_share
 from skreplica.inputs._study import Study
 
 _LOG_SIGNAL_TO_NOISE = np.linspace(-16, 28, 45)
@@ -119,21 +119,36 @@ def fit_random_effects(design: Design, response: Array, design_effect: float = 1
     return RandomEffects(coef, ridge, noise, signal, shares, max(1 / typical - 1, 1e-300), is_vague)
 
 
-def least_squares_variances(
-    design: Design, response: Array, fitted: Array, design_effect: float = 1
-) -> tuple[float, float]:
+def least_squares_variances(design: Design, response: Array, fitted: Array) -> tuple[float, float]:
     """Return unbiased signal and noise variances from the least squares fit."""
     noise = design.counts @ (response - fitted) ** 2 / (design.dimension - design.p)
     explained = design.counts @ design.study.centre(fitted) ** 2
-    return max((explained - design.p * noise * design_effect) / design.n, 0.0), noise
+    return max((explained - design.p * noise) / design.n, 0.0), noise
+
+
+def clustered_signal(design: Design, response: Array) -> Array:
+    """Return the signal's covariance matrix, however the noise is correlated within clusters.
+
+    A cluster's response times its residual from the fit without it has the noise's covariance
+    (Kline, Saggio and Solvsten, 2020). The sandwich's residuals would understate it.
+    """
+    study = design.study
+    response = np.atleast_2d(study.centre(response) if design.centred else response)
+    fitted = design.predict(design.least_squares(response))
+    residual = design.within_clusters(inverse_share, response - fitted, 0.0)
+    # What each cluster's own noise adds to its fitted values, apart from the intercept's share.
+    own = design.within_clusters(lambda h: h, residual, 0.0)
+    own -= design.centred * study.cluster_totals(study.counts * residual) / study.counts.sum()
+    return symmetric_power((study.counts * study.centre(fitted - own)) @ response.T / study.n, 1)
 
 
 def _cavity_moments(cavity: Cavity, study: Study) -> tuple[float, float]:
     predictor = study.centre(cavity.predictor)
     variance = study.mean(predictor**2)
-    # By Stein's lemma the mean of cavity * score is g (m - V) / n, in the weighted population.
+    # By Stein's lemma the pseudo-response has the true predictor's covariance with the cavity.
+    # The score carries the weights, so what it adds is that of the weighted population.
     weighted = study.population @ centre(predictor, study.population) ** 2 / study.n
-    excess = (study.counts * predictor) @ cavity.score / cavity.g
+    excess = study.mean(predictor * (cavity.pseudo_response - cavity.predictor))
     return float(variance), float(max(variance + excess * variance / (weighted or 1), 0.0))
 
 

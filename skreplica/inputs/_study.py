@@ -103,6 +103,13 @@ class Study:
             return sparse.csr_array((np.sqrt(self.counts) * factors, (rows, rows)))
         return sparse.csr_array((self.counts * factors, (self.clusters, rows)))
 
+    def cluster_totals(self, values: Array) -> Array:
+        """Return, for each row and each line of `values`, the sum over the row's cluster."""
+        if self.clusters is None:
+            return values
+        totals = [np.bincount(self.clusters, line) for line in np.atleast_2d(values)]
+        return np.array(totals)[:, self.clusters].reshape(values.shape)
+
     def variance_of_sum(self, values: Array) -> float:
         """Return the sandwich variance of the sum over observations of `values`, of mean 0."""
         totals = self.unit_sums(values).sum(axis=1)

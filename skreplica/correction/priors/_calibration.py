@@ -61,11 +61,8 @@ def fully_held_out(analysis: Analysis, ours: Predictor, shrinkage: float) -> Arr
     eta = held_out - analysis.has_level * (held_out @ mass / mass.sum())[..., None]
 
     def by_unit(values: Array) -> Array:
-        if study.clusters is None:
-            return study.sampling * values
-        lines = np.atleast_2d(study.population * values)
-        totals = [np.bincount(study.clusters, line)[study.clusters] for line in lines]
-        return np.reshape(totals, values.shape)
+        weights = study.sampling if study.clusters is None else study.population
+        return study.cluster_totals(weights * values)
 
     # A unit cannot move the scale further than the others' information, and a weak prior, allow.
     own = along(times(curvature, eta), eta)
