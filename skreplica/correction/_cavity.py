@@ -50,16 +50,32 @@ def _at_tau(fit: Fit, tau: Any) -> Cavity:
 
 
 def without_mates(fit: Fit, cavity: Cavity) -> tuple[Cavity, Cavity]:
-    """Return the cavity with whole clusters left out; then with each row put back alone.
+    """Return the cavity with whole clusters left out; then with each row put back alone."""
+    problem, study, family = fit.problem, fit.study, fit.problem.family
+    if study.clusters is None:
+        return cavity, cavity
+    growth, predictor = _leave_clusters_out(fit, cavity)
+    together = _at_tau(fit, cavity.tau * growth)._replace(predictor=predictor)
+
+    rows = family.rows(problem.y, fit.point.nuisance)
+    own_pull = np.multiply.outer(together.tau, study.weights)
+    terms = family.terms(rows, family.proximal(rows, predictor, own_pull))
+    curvature = study.weights * family.net_curvature(problem.y, terms)
+    g = damped_sums(curvature, together.tau, study.free_counts)[0]
+    score = study.weights * terms.score
+    response = predictor + study.n * np.dot(inverse(g), score)
+    return together, together._replace(g=g, score=score, pseudo_response=response)
+
+
+def _leave_clusters_out(fit: Fit, cavity: Cavity) -> tuple[float, Array]:
+    """Return the factor by which clusters raise tau, and each row's predictor without its own.
 
     A cluster acts as rows whose curvatures are the eigenvalues of its own. As for rows, one tau
     serves all clusters, since their own leverages are too noisy on heavy-tailed data.
     """
-    problem, point, study = fit.problem, fit.point, fit.study
-    if study.clusters is None:
-        return cavity, cavity
+    study, each = fit.study, fit.eigen_curvature
     # The level stays as fitted: with few clusters, its shift would swamp the coefficients'.
-    (shift, leverage), each = fit.cluster_shifts(with_level=False), fit.eigen_curvature
+    shift, leverage = fit.cluster_shifts(with_level=False)
 
     def total(values: Array) -> Array:
         return study.cluster_totals(values.sum(axis=0))
@@ -68,20 +84,11 @@ def without_mates(fit: Fit, cavity: Cavity) -> tuple[Cavity, Cavity]:
         return solve_tau(spectrum.ravel(), np.tile(counts, len(each)), len(each) * fit.df)
 
     pulls = leverage / (1 - leverage)
-    own_tau = total(pulls) / (total(study.free_counts * each) + 1e-300) + 1e-300
-    # A cluster with a column of its own, or with most of the rows, cannot be left out.
-    stays = (total(leverage > 0.95) > 0) & (problem.X.shape[1] <= TALL_RATIO * study.n)
+    # A cluster with a column of its own, or with most of the rows, cannot be left out. One that
+    # moves nothing, as a stratum without events, need not be.
+    stays = (total(leverage > 0.95) > 0) & (fit.problem.X.shape[1] <= TALL_RATIO * study.n)
+    stays |= total(pulls) < 1e-12
+    own_tau = np.where(stays, 1, total(pulls) / (total(study.free_counts * each) + 1e-100))
     tau = shared_tau(np.where(stays, each, pulls / own_tau), np.where(stays, study.free_counts, 1))
-    growth = tau / shared_tau(each, study.free_counts)
-    predictor = point.eta - tau * np.where(stays, cavity.score, shift / own_tau)
-    together = _at_tau(fit, cavity.tau * growth)._replace(predictor=predictor)
-
-    family = problem.family
-    rows = family.rows(problem.y, point.nuisance)
-    own_pull = np.multiply.outer(together.tau, study.weights)
-    terms = family.terms(rows, family.proximal(rows, predictor, own_pull))
-    curvature = study.weights * family.net_curvature(problem.y, terms)
-    g = damped_sums(curvature, together.tau, study.free_counts)[0]
-    score = study.weights * terms.score
-    response = predictor + study.n * np.dot(inverse(g), score)
-    return together, together._replace(g=g, score=score, pseudo_response=response)
+    predictor = fit.point.eta - tau * np.where(stays, cavity.score, shift / own_tau)
+    return tau / shared_tau(each, study.free_counts), predictor

@@ -53,6 +53,11 @@ def correct(working: WorkingFit, covariance: Any, prior: str) -> Result:
     inflated = route.predictor._replace(coef=columns.widen(route.predictor.coef))
     debiased = inflated.deflated(analysis).levelled(analysis)
     predictors = {"debias": debiased, "mse": shrunk.predictor.levelled(analysis)}
+    if not all(np.isfinite(each.coef).all() for each in predictors.values()):
+        raise FloatingPointError(
+            "The replica equations have no finite solution on these data. Check X, y and the "
+            "weights for extreme values, or give the base a stronger penalty."
+        )
     uncertainty = _uncertainty(analysis, route, debiased)
     return Result(analysis, route, shrunk, predictors, uncertainty, given)
 

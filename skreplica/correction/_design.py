@@ -208,15 +208,18 @@ class Design:
             shares[part] = np.where(outside > 1e-8, outside, 0) + inside
         return shares
 
-    def within_clusters(self, f: Callable[[Array], Array], values: Array, penalty: float) -> Array:
+    def within_clusters(
+        self, f: Callable[[Array], Array], values: Array, penalty: float, has_levels: bool = True
+    ) -> Array:
         """Apply f of each cluster's block of that regression's hat matrix to its `values`."""
         if values.ndim > 1:
-            return np.array([self.within_clusters(f, line, penalty) for line in values])
+            return np.array([self.within_clusters(f, line, penalty, has_levels) for line in values])
         kept = np.sqrt(self.spectrum / (self.spectrum + penalty))
+        levels = self.study.level_columns(self.counts)
         result, root = np.empty(len(values)), np.sqrt(self.counts)
         for rows in self.study.cluster_blocks(len(kept)):
-            level = np.full(rows.size, self.centred / np.sqrt(self.counts.sum()))
-            basis = np.c_[self.scores(rows.ravel()) * kept, level].reshape(*rows.shape, -1)
+            basis = (self.scores(rows.ravel()) * kept).reshape(*rows.shape, -1)
+            basis = np.dstack([basis, (self.centred and has_levels) * levels(rows)])
             found = apply_to_grams(f, basis * root[rows][..., None], (root * values)[rows])[0]
             result[rows] = found / root[rows]
         return result

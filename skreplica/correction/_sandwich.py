@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skreplica._arrays import Array, along
-from skreplica._linalg import apply_to_grams, gram_root
+from skreplica._linalg import apply_to_grams, gram_root, inverse_root, weighted_gram
 from skreplica._matrix import column_squares, mixed_rows
 from skreplica.correction._cavity import Cavity
 from skreplica.correction._columns import Columns
@@ -80,46 +80,61 @@ def adjusted_residuals(design: Design, residual: Array) -> Array:
     return design.within_clusters(lambda h: np.sqrt((h < ALONE) * abs(1 - h)), residual, 0.0)
 
 
+def _without_own_cluster(design: Design, curvature: Array, values: Array) -> Array:
+    """Return what, through the whole Hessian, moves the fit as `values` do without their cluster.
+
+    That Hessian has one level for each stratum here. Centred on its own few risk sets, a long
+    survivor would seem to have little leverage, and Cox's variances would be a tenth too small.
+    """
+    study, X = design.study, design.X
+    weights = design.counts * np.maximum(curvature, 1e-12 * curvature.mean())
+    if design.centred:
+        X = X - (study.stratum_means(weights) @ X)[study.stratum_codes]
+    root, levels = inverse_root(weighted_gram(X, weights)), study.level_columns(weights)
+    found, totals = values.copy(), design.counts * values
+    for rows in study.cluster_blocks(design.p):
+        whitened = np.dstack([X[rows] @ root.T, design.centred * levels(rows)])
+        block = whitened * np.sqrt(weights[rows])[..., None]
+        pull = np.einsum("ci,cij->cj", totals[rows], whitened)
+        step = apply_to_grams(inverse_share, block.swapaxes(1, 2), pull)[0]
+        found[rows] += curvature[rows] * np.einsum("cij,cj->ci", whitened, step)
+    return found
+
+
 def sandwich(columns: Columns, fit: Fit, cavity: Cavity, residual: Array) -> Sandwich:
     """Return the sandwich of least squares on the pseudo-response, which left this `residual`."""
     design, problem, terms, study = columns.independent, fit.problem, fit.point.terms, fit.study
     family, curvature, p, df = problem.family, fit.curvature, design.p, design.p + design.centred
     t, root = fit.tau(df) if df else 1.0, fit.information_root(columns.dependence.kept)
-    growth, total = 1 + t * curvature, float(problem.weights @ terms.curvature) + 1e-200
-    factor = df / t * (study.free_counts @ (curvature / growth**2)) / (design.n * (design.n - df))
     # A unit's influence goes through the Hessian without it. For a row that is `growth` times the
-    # one through the whole Hessian. A cluster's is worked out below, and brings (I - P)^-1 with it.
-    adjusted = adjusted_residuals(design, residual)
-    if study.clusters is not None:
-        growth, factor = np.ones(len(residual)), factor * (design.n / (design.n - df)) ** 2
+    # one through the whole Hessian.
+    growth, adjusted = 1 + t * curvature, adjusted_residuals(design, residual)
+    if study.clusters is None:
+        adjusted = growth * adjusted
+    else:
+        adjusted = _without_own_cluster(design, curvature, adjusted) * design.n / (design.n - df)
+    factor = df / t * (study.free_counts @ (curvature / growth**2)) / (design.n * (design.n - df))
 
     # A row's share of the gradient is the classical one, plus what the adjustment adds.
     at_fit = problem.y, problem.weights, terms, fit.point.nuisance, design.X
     gradient, direction = family.row_influence(*at_fit)
     direction /= (terms.curvature + 1e-300)[:, None]
-    added, classical = adjusted - cavity.step * cavity.score, cavity.step * study.weights
-    gradient *= classical[:, None]
-    gradient += added[:, None] * direction
-    levels = classical[:, None] * family.level_influence(*at_fit[:3]) + added[:, None] / total
-    sums, direction = study.unit_sums(growth * np.sqrt(factor)), direction @ root.T
-    gradient, levels = sums @ gradient @ root.T, sums @ levels
-    if study.clusters is not None:
-        unit, scale = bool(levels.size) / np.sqrt(total), np.sqrt(problem.weights * terms.curvature)
-        for rows in study.cluster_blocks(p):
-            here = study.clusters[rows[:, 0]]
-            own = unit * np.sqrt(factor) * (study.counts * adjusted)[rows].sum(1)
-            block = np.dstack([direction[rows], np.full(rows.shape, unit)]) * scale[rows][..., None]
-            pull = np.c_[gradient[here], own]
-            step = apply_to_grams(inverse_share, block.swapaxes(1, 2), pull)[0]
-            gradient[here] = step[:, :p]
-            levels[here] += unit * (step[:, p] - own)[:, None]
+    added = (adjusted - growth * cavity.step * cavity.score)[:, None]
+    classical = (growth * cavity.step * study.weights)[:, None]
+    gradient *= classical
+    gradient += added * direction
+    total = float(problem.weights @ terms.curvature) + 1e-200
+    levels = classical * family.level_influence(*at_fit[:3]) + added / total
+    sums = study.unit_sums(np.full(len(residual), np.sqrt(factor)))
 
-    units = np.column_stack([gradient @ root, levels])
+    units = np.column_stack([sums @ gradient @ root.T @ root, sums @ levels])
     joint = gram_root(units.T @ units)
     rows, own = joint[:, :p], joint[:, p:]
     # The anchors move to where each level is again uncorrelated with the coefficients.
     lengths = np.maximum(np.linalg.norm(rows, axis=0), 1e-300)
     slopes = np.linalg.lstsq(rows / lengths, own, rcond=1e-6)[0].T / lengths
     anchors = family.anchors(*at_fit)[0] - slopes
-    count = effective_units(study, study.weights * curvature, lambda i: direction[i] @ root, p)
+    count = effective_units(
+        study, study.weights * curvature, lambda i: direction[i] @ root.T @ root, p
+    )
     return Sandwich(rows, anchors, np.linalg.qr(own - rows @ slopes.T)[1].T, count - 1)

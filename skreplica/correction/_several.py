@@ -81,7 +81,7 @@ def measure(
     sizes = signal, noise, variance, shared @ symmetric_power(variance, 0.5)
     q, s2, V, m = (max(float(mean_eigenvalue(size)), 0) for size in sizes)
     unexplained = symmetric_power(signal - shared @ shared.T, 1)
-    return Moments(signal, shared @ whitener, unexplained, Signal(q, s2, V, m, max(gain, 0.1)))
+    return Moments(signal, shared @ whitener, unexplained, Signal(q, s2, V, m, gain))
 
 
 def _deviations(mean: Array, covariance: Array, counts: Array) -> Array:

@@ -136,9 +136,8 @@ def clustered_signal(design: Design, response: Array) -> Array:
     response = np.atleast_2d(study.centre(response) if design.centred else response)
     fitted = design.predict(design.least_squares(response))
     residual = design.within_clusters(inverse_share, response - fitted, 0.0)
-    # What each cluster's own noise adds to its fitted values, apart from the intercept's share.
-    own = design.within_clusters(lambda h: h, residual, 0.0)
-    own -= design.centred * study.cluster_totals(study.counts * residual) / study.counts.sum()
+    # What each cluster's own noise adds to its fitted values, which have no level.
+    own = design.within_clusters(lambda h: h, residual, 0.0, has_levels=False)
     return symmetric_power((study.counts * study.centre(fitted - own)) @ response.T / study.n, 1)
 
 
@@ -173,7 +172,7 @@ def cluster_gain(together: float, alone: float, chance: float) -> float:
     Rows put back alone show the same true overlap, times their own inflation. A weak signal
     leaves the ratio to chance, so it is drawn towards 1.
     """
-    return float((together * alone + chance) / (alone**2 + chance + 1e-300)) if chance else 1.0
+    return float(max((together * alone + chance) / (alone**2 + chance), 0.1)) if chance else 1.0
 
 
 def measure_overlap(

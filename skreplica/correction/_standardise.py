@@ -19,12 +19,6 @@ class Standardised(NamedTuple):
     scale: Array
 
 
-def stratum_means(study: Study) -> sparse.csr_array:
-    """Return the matrix that takes the mean of each stratum's rows."""
-    rows = np.arange(len(study.counts))
-    return sparse.csr_array((study.counts * study.level_leverage, (study.strata, rows)))
-
-
 def standardise(X: Array, study: Study, *, centred: bool = True) -> Standardised:
     """Standardise a copy of X, leaving out the columns that carry no information.
 
@@ -42,7 +36,7 @@ def standardise(X: Array, study: Study, *, centred: bool = True) -> Standardised
     mean += drift
     variance, size = np.zeros(X.shape[1]), np.abs(mean)
     if study.strata is not None:
-        means = stratum_means(study) @ matrix
+        means = study.stratum_means(study.counts) @ matrix
         size += np.abs(matrix[:: len(X) // 99 + 1]).max(0)  # The means' rounding grows with these.
         for part in blocks(*X.shape):
             matrix[part] -= means[study.strata[part]]
@@ -66,7 +60,8 @@ def _standardise_sparse(X: sparse.csc_array, study: Study, centred: bool) -> Sta
     mean = study.counts @ X / study.counts.sum()
     left, right = np.ones((X.shape[0], 1)), mean[None]
     if study.strata is not None:
-        left, right = np.eye(study.n_strata)[study.strata], (stratum_means(study) @ X).toarray()
+        left = np.eye(study.n_strata)[study.strata]
+        right = (study.stratum_means(study.counts) @ X).toarray()
     squares = study.counts @ X.multiply(X) / study.n
     variance = squares - study.counts @ left @ right**2 / study.n
     is_constant = variance <= 1e-13 * squares  # The subtraction leaves no more digits than these.

@@ -15,6 +15,7 @@ from skreplica.inputs._rows import are_whole
 from skreplica.inputs._study import Study
 
 _FEW_CLUSTERS = 20  # Below this, Student's t matters more than the data can vouch for.
+_SMALL_STRATUM = 12  # Split among units, strata of 24 rows cover 0.93, and those of 6 only 0.90.
 _FEW_UNITS = 4  # A sandwich from fewer units than this is too small on average, and t fails too.
 
 
@@ -85,6 +86,8 @@ def examine_design(result: Result, is_auto: bool) -> Iterator[Finding]:
             "With clusters and p above 0.8 n, the clusters' noise cannot be told well from signal. "
             "Read the sizes and intervals as approximate, or see simulation_check.",
         )
+    if study.is_robust and study.strata is not None:
+        yield from _split_strata(study, study.strata)
     if study.clusters is None and study.entry is not None:
         yield from _start_stop(sample, design.p)
     if sample.family.is_least_squares and np.isfinite(route.residual_df) and not study.is_robust:
@@ -95,6 +98,20 @@ def _is_table(y: Array, row_labels: Array) -> bool:
     values = y["time"] if y.dtype.names else y
     is_continuous = not are_whole(values) and len(np.unique(values)) > len(values) / 2
     return not is_continuous and row_labels.max() + 1 < len(values)
+
+
+def _split_strata(study: Study, strata: Array) -> Iterator[Finding]:
+    """The rows of a small risk set share its score, which only a cluster of them all adds up."""
+    n_parts = study.n_units
+    if study.clusters is not None:
+        n_parts = len(np.unique(study.clusters * study.n_strata + strata))
+    if n_parts > 1.5 * study.n_strata and study.counts.sum() < _SMALL_STRATUM * study.n_strata:
+        yield Finding(
+            "small strata outside clusters: intervals too narrow",
+            "The strata are small, as matched sets are, and the sandwich takes their rows for "
+            "independent, so its intervals are too narrow. Pass clusters= that hold whole strata, "
+            "such as the strata themselves.",
+        )
 
 
 def _start_stop(sample: Sample, p: int) -> Iterator[Finding]:

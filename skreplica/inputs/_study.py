@@ -1,6 +1,6 @@
 """The design of the study: what is known of each row besides X and y."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -37,12 +37,12 @@ class Study:
         """The number of observations, less one for each stratum after the first."""
         return float(self.counts.sum() - (self.n_strata - 1))
 
-    @property
+    @cached_property
     def stratum_codes(self) -> Array:
         """`strata`, or 0 for all rows if there are none."""
         return np.zeros(len(self.counts), np.intp) if self.strata is None else self.strata
 
-    @property
+    @cached_property
     def n_strata(self) -> int:
         """The number of strata, which is 1 if there are none."""
         return 1 if self.strata is None else int(self.strata.max()) + 1
@@ -114,6 +114,28 @@ class Study:
         """Return the sandwich variance of the sum over observations of `values`, of mean 0."""
         totals = self.unit_sums(values).sum(axis=1)
         return float(totals @ totals)
+
+    def stratum_means(self, weights: Array) -> sparse.csr_array:
+        """Return the matrix that takes the weighted mean of each stratum's rows."""
+        codes = self.stratum_codes
+        shares = weights / np.bincount(codes, weights)[codes]
+        return sparse.csr_array((shares, (codes, np.arange(len(codes)))))
+
+    def level_columns(self, weights: Array) -> Callable[[Array], Array]:
+        """Return what gives one of `cluster_blocks` its strata's dummies, of unit weighted length.
+
+        Each cluster gets only the dummies of the strata that it meets.
+        """
+        codes = self.stratum_codes
+        lengths = np.sqrt(np.bincount(codes, weights))
+
+        def columns(rows: Array) -> Array:
+            keys = codes[rows] + self.n_strata * np.arange(len(rows))[:, None]
+            ranks = np.searchsorted(np.unique(keys), keys)
+            ranks -= ranks.min(axis=1, keepdims=True)
+            return (ranks[..., None] == np.arange(ranks.max() + 1)) / lengths[codes[rows], None]
+
+        return columns
 
     def cluster_blocks(self, width: int) -> Iterator[Array]:
         """Yield the rows of clusters of one size, a cluster to a line, for `width` floats a row."""

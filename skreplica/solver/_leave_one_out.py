@@ -69,7 +69,9 @@ class Influence(NamedTuple):
 
     def hessian_root(self, problem: Problem, point: Point) -> Array:
         """Return rows whose outer products are the rows' shares of the Hessian."""
-        return self.direction * np.sqrt(problem.weights / (point.terms.curvature + 1e-300))[:, None]
+        net = problem.family.net_curvature(problem.y, point.terms)
+        curvature = np.maximum(net, 1e-9 * point.terms.curvature + 1e-300)
+        return self.direction * np.sqrt(problem.weights / curvature)[:, None]
 
 
 def leave_one_out(

@@ -31,6 +31,15 @@ def judge(fits):
     return np.median(slopes), np.mean([data.covered(model) for data, model in fits])
 
 
+def every_design(family, y, labels, rng):
+    n = len(labels)
+    rows = {"clusters": labels, "offset": rng.normal(0, 0.2, n)}
+    rows["sample_weight"] = rng.uniform(1, 2, n)
+    if family == "cox":
+        rows |= {"strata": labels % 3, "entry": y["time"] * rng.random(n) / 5}
+    return rows
+
+
 @doubtful
 def test_clusters(family):
     samples = [clustered(family, 120, 4, 60, SIGNAL.get(family, 0.6), seed) for seed in range(16)]
@@ -68,6 +77,34 @@ def test_strata_of_any_size(size):
         fits.append((data, fit("cox", data.X, y, strata=labels)))
     assert np.median([data.slope(model.raw_coef_) for data, model in fits]) > 1.13
     assert judge(fits) == (pytest.approx(1, abs=0.08), pytest.approx(0.95, abs=0.025))
+
+
+@doubtful
+def test_cox_with_many_columns_that_clusters_share():
+    """Over 40 fits the median slope has an error of 0.03, and the coverage one of 0.005."""
+    samples = [clustered("cox", 70, 6, 56, 0.8, seed) for seed in range(40)]
+    slope, coverage = judge([(d, fit("cox", d.X, d.y, clusters=c)) for d, c in samples])
+    assert slope == pytest.approx(1, abs=0.07)
+    assert 0.93 < coverage < 0.97
+
+
+@doubtful
+def test_matched_pairs_may_be_their_own_clusters():
+    pairs = np.arange(600) // 2
+    for seed in range(6):
+        X, y, *_ = draw("cox", 600, 40, signal_sd=0.8, seed=seed)
+        plain = fit("cox", X, y, 1, strata=pairs)
+        robust = fit("cox", X, y, 1, strata=pairs, clusters=pairs)
+        assert robust.inflation_ == pytest.approx(plain.inflation_, rel=0.03)
+        assert np.mean(robust.std_errors_ / plain.std_errors_) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("options", [{"robust": True}, {"clusters": np.arange(300) % 100}])
+def test_small_strata_that_the_sandwich_splits_are_warned_of(options):
+    X, y, *_ = draw("cox", 300, 4)
+    fit("cox", X, y, strata=np.arange(300) // 15, **options)
+    with pytest.warns(UserWarning, match="clusters= that hold whole strata"):
+        fit("cox", X, y, strata=np.arange(300) // 6, **options)
 
 
 def test_start_stop_rows():
@@ -154,13 +191,7 @@ def test_rates_are_counts_with_an_exposure_in_any_unit(unit, alpha):
 def test_labels_and_the_order_of_rows_change_nothing(family, p):
     (X, y, *_), labels = clustered(family, 50, 3, p)
     rng = np.random.default_rng(0)
-    rows = {
-        "clusters": labels,
-        "offset": rng.normal(0, 0.3, 150),
-        "sample_weight": rng.uniform(1, 2, 150),
-    }
-    if family == "cox":
-        rows |= {"strata": labels % 4, "entry": y["time"] * rng.random(150) / 2}
+    rows = every_design(family, y, labels, rng)
     order = rng.permutation(150)
     moved = {name: values[order] for name, values in rows.items()}
     for name in moved.keys() & {"clusters", "strata"}:
@@ -218,14 +249,7 @@ def test_leave_one_out_leaves_out_whole_clusters(name):
 @doubtful
 def test_simulation_check_honours_the_design(family):
     (X, y, *_), labels = clustered(family, 80, 4, 20, 0.8)
-    rng = np.random.default_rng(0)
-    rows = {
-        "clusters": labels,
-        "offset": rng.normal(0, 0.2, 320),
-        "sample_weight": rng.uniform(1, 2, 320),
-    }
-    if family == "cox":
-        rows |= {"strata": labels % 3, "entry": y["time"] * rng.random(320) / 5}
+    rows = every_design(family, y, labels, np.random.default_rng(0))
     model = fit(family, X, y, **rows)
     check = simulation_check(model, X, y, n_simulations=25, random_state=0, **rows).summary
     assert check.loc["corrected", "slope"] == pytest.approx(1, abs=0.12)

@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import sparse
 from scipy.special import expit, softmax
+from sklearn.linear_model import PoissonRegressor
 
-from tests.simulate import INTERCEPT, THRESHOLDS, classes, draw, fit, outcome
+from tests.simulate import INTERCEPT, THRESHOLDS, WRAPPERS, classes, draw, fit, outcome
 
 doubtful = pytest.mark.filterwarnings("ignore::skreplica.ReplicaWarning")
 MODELS = {"logistic": sm.Logit, "poisson": sm.Poisson, "classes": sm.MNLogit}
@@ -23,10 +25,8 @@ def with_dummy(name, n, p, seed=0, signal_sd=1.0):
 @pytest.mark.parametrize("name", list(MODELS))
 def test_few_columns_give_statsmodels_results(name):
     X, y, _ = classes(6000, 3) if name == "classes" else with_dummy(name, 6000, 3, signal_sd=0.5)
-    model, theirs = (
-        fit("poisson" if name == "poisson" else "logistic", X, y),
-        MODELS[name](y, sm.add_constant(X)).fit(disp=False),
-    )
+    model = fit("poisson" if name == "poisson" else "logistic", X, y)
+    theirs = MODELS[name](y, sm.add_constant(X)).fit(disp=False)
     effects, margins = model.marginal_effects(X), theirs.get_margeff(dummy=name != "classes")
     assert (abs(effects["effect"] - margins.margeff.T.ravel()) < 0.2 * effects["se"]).all()
     assert_allclose(effects["se"], margins.margeff_se.T.ravel(), rtol=0.06)
@@ -98,13 +98,99 @@ def test_intervals_cover_with_many_columns(name):
     assert abs(np.mean(naive) - np.mean(ratios)) > 0.05
 
 
+def breslow_effects(coef, jumps, X, spans, weights):
+    """The effects of a dummy and a measurement on the mean risk over these spans of slots."""
+
+    def risk(X):
+        return np.average(-np.expm1(-np.exp(X @ coef) * (spans @ jumps)), weights=weights)
+
+    dummy, step = np.eye(3)[0], 1e-4 * np.eye(3)[1]
+    without = X * (1 - dummy)
+    return np.array(
+        [risk(without + dummy) - risk(without), (risk(X + step) - risk(X - step)) / 2e-4]
+    )
+
+
+@pytest.mark.parametrize("has_design", [False, True])
+def test_effects_on_the_risk_are_the_classical_ones_with_few_columns(has_design):
+    """The reference is the delta method in the coefficients and in Breslow's jumps."""
+    X, y, _ = with_dummy("cox", 1500, 3, signal_sd=0.5)
+    strata, entry = np.arange(1500) % 2 * has_design, np.full(1500, -1.0)
+    if has_design:
+        entry = np.random.default_rng(0).uniform(0, 1, 1500)
+        y["time"] = entry + y["time"] * (1 + strata)
+    rows = {"strata": strata, "entry": entry} if has_design else {}
+    model = fit("cox", X, y, **rows)
+    found, coef = model.marginal_effects(X, [0, 1], time=0.8, y=y, **rows), model.raw_coef_
+
+    times = y["time"][y["event"]]
+    is_open = (strata[:, None] == strata[y["event"]]) & (entry[:, None] < times)
+    at_risk, spans = is_open & (y["time"][:, None] >= times), is_open & (times <= 0.8)
+
+    def effects(coef, events=1.0):
+        return breslow_effects(coef, events / (np.exp(X @ coef) @ at_risk), X, spans, entry < 0.8)
+
+    by_coef = np.array([effects(coef + h) - effects(coef - h) for h in 1e-4 * np.eye(3)]) / 2e-4
+    draws = 1 + 1e-3 * np.random.default_rng(0).standard_normal((30, len(times)))
+    by_jumps = np.var([effects(coef, events) for events in draws], axis=0) / 1e-6
+    variance = np.diag(by_coef.T @ model.coef_covariance().to_numpy() @ by_coef) + by_jumps
+    assert (abs(found["effect"] - effects(coef)) < 0.2 * found["se"]).all()
+    assert_allclose(found["se"], np.sqrt(variance), rtol=0.03)
+
+
+@doubtful
+def test_effects_on_the_risk_cover_with_many_columns():
+    """Over 60 fits at p / n = 0.2, coverage has an error of 0.02 and the mean ratio one of 0.02."""
+    hits, ratios = [], []
+    for seed in range(60):
+        X, y, coef = with_dummy("cox", 400, 80, seed, 1.2)
+        hazard = 0.8 * np.exp(X @ coef)
+        truth = coef[1] * np.mean(hazard * np.exp(-hazard))
+        found = fit("cox", X, y, prior="gaussian").marginal_effects(X, 1, time=0.8, y=y).iloc[0]
+        hits.append(found["ci_lower"] < truth < found["ci_upper"])
+        ratios.append(found["effect"] / truth)
+    assert np.mean(hits) > 0.89
+    assert np.mean(ratios) == pytest.approx(1, abs=0.05)
+
+
+def test_effects_on_the_risk_need_the_training_data_and_a_time_within_it():
+    X, y, _ = with_dummy("cox", 150, 3)
+    model, strata = fit("cox", X, y), 1 * (y["time"] < 1)
+    for options, message in [
+        ({"time": 1}, "both time and the training y"),
+        ({"y": y}, "both time and the training y"),
+        ({"strata": strata}, "take no y, clusters, strata"),
+        ({"time": 1, "y": y[::-1]}, "must be the data"),
+        ({"time": 1000, "y": y}, "end of the follow-up"),
+        ({"time": 0, "y": y}, "between the first event"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            model.marginal_effects(X, **options)
+    with pytest.warns(UserWarning, match="In 1 of 2 strata no row is followed"):
+        fit("cox", X, y, strata=strata).marginal_effects(X, time=1.5, y=y, strata=strata)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_one_row_of_zeros_keeps_each_columns_kind(fit_intercept):
+    X, y, _ = with_dummy("poisson", 2000, 3)
+    base = PoissonRegressor(alpha=0, fit_intercept=fit_intercept)
+    model = WRAPPERS["poisson"](base, correction="debias").fit(X, y)
+    (dummy, *slopes), mean = model.coef_, np.exp(model.intercept_)
+    found = model.marginal_effects(np.zeros((1, 3)))["effect"]
+    assert_allclose(found, mean * np.r_[np.expm1(dummy), slopes], rtol=1e-4)
+
+
+@doubtful
+def test_sparse_rows_give_the_same_effects():
+    X = sparse.random(60, 200, 0.08, "csr", random_state=0, data_rvs=np.ones)
+    model = fit("logistic", X, np.arange(60) % 2, 1)
+    assert_allclose(model.marginal_effects(X, [0, 1]), model.marginal_effects(X.toarray(), [0, 1]))
+
+
 def test_effects_on_classes_add_up_to_nothing_and_follow_weights_and_offsets():
     X, y, _ = classes(2000, 3)
-    model, offset, weights = (
-        fit("logistic", X, y),
-        np.tile([2.0, 0, 0], (2000, 1)),
-        1.0 * (X[:, 1] > 0),
-    )
+    model = fit("logistic", X, y)
+    offset, weights = np.tile([2.0, 0, 0], (2000, 1)), 1.0 * (X[:, 1] > 0)
     found = model.marginal_effects(X, "x0", sample_weight=weights, offset=offset)["effect"]
     rows, step = X[weights > 0], [1e-4, 0, 0]
     high, low = (
