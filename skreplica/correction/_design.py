@@ -228,13 +228,19 @@ class Design:
         """Return that regression's prediction of each row, fitted without it or its cluster.
 
         What a row or a cluster determines alone has nothing to be predicted from, and gets 0.
+        Strata keep their levels, which belong to the baseline hazard.
         """
-        residual = response - self.predict(coef)
-        if self.study.clusters is None:
-            shares = self.residual_shares(penalty)
+        study, residual = self.study, response - self.predict(coef)
+        if study.clusters is None:
+            shares = self.residual_shares(penalty) / study.free_share
             return response - np.divide(residual, shares, out=response.copy(), where=shares > 0)
         response = self.within_clusters(lambda h: 1.0 * (h < ALONE), response, penalty)
-        return response - self.within_clusters(inverse_share, residual, penalty)
+        return response - residual - self.own_pulls(residual, penalty, study.strata is None)
+
+    def own_pulls(self, residual: Array, penalty: float, has_levels: bool) -> Array:
+        """Return how far each cluster moves its own fitted values, with or without the levels."""
+        held_out = self.within_clusters(inverse_share, residual, penalty)
+        return self.within_clusters(lambda h: h, held_out, penalty, has_levels)
 
     def constant_coefficients(self) -> Array | None:
         """Return coefficients that make the uncentred columns add up to 1, if any do."""

@@ -56,7 +56,8 @@ def from_scores(
 
     def held_out() -> Array:
         study = design.study
-        pull = np.atleast_2d(cavity.pull * (1 if study.clusters is None else study.counts))
+        weights = 1 / study.free_share if study.clusters is None else study.counts
+        pull = np.atleast_2d(cavity.pull * weights)
         own = np.empty(pull.shape)
         for rows in study.cluster_blocks(design.p):
             X = design.X[rows.ravel()].reshape(*rows.shape, -1)

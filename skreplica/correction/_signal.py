@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from skreplica._arrays import Array, along, centre
 from skreplica._linalg import symmetric_power
 from skreplica.correction._cavity import Cavity
-from skreplica.correction._design import TALL_RATIO, Design, inverse_share
+from skreplica.correction._design import TALL_RATIO, Design
 from skreplica.inputs._study import Study
 
 _LOG_SIGNAL_TO_NOISE = np.linspace(-16, 28, 45)
@@ -135,9 +135,7 @@ def clustered_signal(design: Design, response: Array) -> Array:
     study = design.study
     response = np.atleast_2d(study.centre(response) if design.centred else response)
     fitted = design.predict(design.least_squares(response))
-    residual = design.within_clusters(inverse_share, response - fitted, 0.0)
-    # What each cluster's own noise adds to its fitted values, which have no level.
-    own = design.within_clusters(lambda h: h, residual, 0.0, has_levels=False)
+    own = design.own_pulls(response - fitted, 0.0, has_levels=False)
     return symmetric_power((study.counts * study.centre(fitted - own)) @ response.T / study.n, 1)
 
 

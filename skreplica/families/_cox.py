@@ -80,7 +80,7 @@ class Cox(LogLinear, Family):
         hazard = y.jump_events / at_risk
         share = y.exposure(hazard / at_risk) / (y.exposure(hazard) + 1e-300)
         left = np.maximum(1 - y.study.sampling * risk * share, 0)
-        return terms.curvature * left * y.study.counts / y.study.free_counts
+        return terms.curvature * left / y.study.free_share
 
     def coupling(
         self, y: RiskSets, weights: Array, terms: Terms, nuisance: Array, X: Array

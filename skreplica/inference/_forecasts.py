@@ -92,6 +92,20 @@ def _by_time(y: RiskSets, found: Scores, time: float | None) -> Forecast:
         share = np.minimum(lost.jump_events / lost.at_risk(y.study.population), 1 - 1e-9)
         ends = np.where(has_failed, np.nextafter(y.time, -np.inf), time)
         weights *= np.exp(np.where(weights > 0, lost.until(ends).by_row(-np.log1p(-share)), 0))
-    hazard = y.until(np.full(len(weights), time)).by_row(y.by_slot(capped_exp(found.nuisance)))
-    survival = np.exp(-averaged_hazard(hazard * capped_exp(found.eta), float(found.sd)))
+    hazard = _held_out_hazard(y, found, time) * capped_exp(found.eta)
+    survival = np.exp(-averaged_hazard(hazard, float(found.sd)))
     return Forecast(1 - survival[None], 1.0 * has_failed[None], weights)
+
+
+def _held_out_hazard(y: RiskSets, found: Scores, time: float) -> Array:
+    """Return the baseline hazard that each row meets by `time`, had it not helped to estimate it.
+
+    Its event leaves its own jump, and it leaves the earlier risk sets. Small strata need both.
+    """
+    jumps, events = y.by_slot(capped_exp(found.nuisance)), y.by_slot(y.jump_events)
+    total, weights = y.until(np.full(len(y.time), time)).by_row(jumps), y.study.sampling
+    own = weights * y.event * (y.time <= time) * (jumps / events)[y.own_slot]
+    before = y.until(np.minimum(np.where(y.event, np.nextafter(y.time, -np.inf), y.time), time))
+    met, risk = before.by_row(jumps), weights * capped_exp(found.eta + found.sd**2 / 2)
+    share = np.minimum(risk * before.by_row(jumps**2 / events) / (met + 1e-300), 0.9)
+    return np.maximum(total - own, 0) + met * share / (1 - share)

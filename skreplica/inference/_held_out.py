@@ -109,7 +109,8 @@ def _hazard_intercept(seen: Forecast) -> float:
     def excess(level: float) -> float:
         return seen.weights @ (-np.expm1(np.exp(level) * log_survival) - seen.observed[0])
 
-    return float(brentq(excess, -60, 60))
+    # In tiny strata, so many rows may be predicted no risk at all that no factor is enough.
+    return float(brentq(excess, -60, 60)) if excess(60) > 0 else np.inf
 
 
 def _discrimination(sample: Sample, eta: Array, nuisance: Array) -> dict[str, float]:

@@ -55,11 +55,14 @@ class Study:
         return 1 / np.bincount(self.strata, self.counts)[self.strata]
 
     @cached_property
+    def free_share(self) -> Array | float:
+        """What is left of an observation once the strata after the first have their levels."""
+        return 1 - self.level_leverage * (1 - 1 / self.n_strata)
+
+    @cached_property
     def free_counts(self) -> Array:
-        """The counts, less each row's share of the strata's levels. They add up to `n`."""
-        if self.strata is None:
-            return self.counts
-        return self.counts * (1 - self.level_leverage * (1 - 1 / self.n_strata))
+        """The counts times `free_share`. They add up to `n`."""
+        return self.counts * self.free_share
 
     @property
     def population(self) -> Array:

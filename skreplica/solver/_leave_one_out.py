@@ -93,7 +93,8 @@ def leave_one_out(
     if is_coupled:
         weighted = problem.weights * terms.score
         expected = tau * (weighted @ (study.weights * terms.score))
-        shift *= np.clip(expected / max(weighted @ shift, 1e-300), 1, 1.15)
+        most = 1.15 * study.counts.sum() / study.n  # One of a pair has only half of its score.
+        shift *= np.clip(expected / max(weighted @ shift, 1e-300), 1, most)
     # A row that alone determines an unpenalised coefficient leaves nothing to predict it from.
     alone = (remaining < 1e-3 * terms.curvature) & (problem.l2 < 1e-6).any()
     return np.where(alone, np.average(point.eta, weights=problem.weights), point.eta - shift)

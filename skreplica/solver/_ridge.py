@@ -113,6 +113,7 @@ class Ridge:
             for part in blocks(*self.X.shape):
                 rows = (self.X[part] - self.centre).astype(self.root.dtype)
                 own[part] = column_squares(self.root @ rows.T)
+        own /= study.free_share  # The rest of its pull comes through its stratum's other rows.
         return own / np.maximum(1 - own * self.weights / study.counts, 1e-9)
 
     def cluster_shifts(self, score: Array, study: Study) -> Array:

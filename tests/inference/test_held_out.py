@@ -112,3 +112,26 @@ def test_validation_of_every_family_and_a_time_beyond_follow_up(family):
     assert_allclose(model.validate(X, y, **rows).iloc[:, :2], [[0, 1]] * 2, atol=0.1)
     with pytest.raises(ValueError, match="time"):
         model.validate(X, y, time=1e3, **rows)
+
+
+@pytest.mark.filterwarnings("ignore:Stratum .* has no events")
+@pytest.mark.parametrize("size", [2, 6])
+@pytest.mark.parametrize("prior", ["auto", "gaussian"])
+def test_validation_in_small_strata_matches_new_rows(size, prior):
+    """Means over 8 fits have errors of 0.012 for the concordance and 0.006 for the Brier score."""
+    found, real, own = [], [], np.arange(480) // size
+    for seed in range(8):
+        X, y, *_ = draw("cox", 2400, 48, seed=seed, censoring_rate=0)
+        model = fit("cox", X[:480], y[:480], 1, strata=own, prior=prior)
+        table = model.validate(X[:480], y[:480], strata=own, time=0.6)
+        found.append(table[["concordance", "brier"]])
+        X, y, strata = X[480:], y[480:], np.tile(own, 4)
+        column = np.searchsorted(model.unique_times_, 0.6, "right") - 1
+        for each in (model.estimator_, model):
+            survival = each.predict_survival_function(X, True, strata=strata)[:, column]
+            brier = np.mean((survival - (y["time"] > 0.6)) ** 2)
+            real.append([each.score(X, y, strata=strata), brier])
+    concordance, brier = (np.mean(found, axis=0) - np.reshape(real, (8, 2, 2)).mean(axis=0)).T
+    assert_allclose(concordance, 0, atol=0.035)
+    # With pairs, leaving a row out halves the data of its baseline hazard.
+    assert_allclose(brier, 0.05 if size == 2 else 0, atol=0.03)

@@ -26,7 +26,7 @@ def calibrated(
         eta = np.exp(at) * tamed * held_out
         nuisance = best_nuisance(family, y, weights, eta, sd, nuisance, 1e-3)
         terms = marginal_terms(family, family.rows(y, nuisance), eta, sd)
-        curvature = family.net_curvature(y, terms) * study.free_counts / study.counts
+        curvature = family.net_curvature(y, terms) * study.free_share
         mass = weights * mean_eigenvalue(curvature)
         eta = eta - analysis.has_level * (eta @ mass / max(mass.sum(), 1e-300))[..., None]
         pull = study.sampling * along(terms.score, eta)
