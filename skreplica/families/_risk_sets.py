@@ -64,6 +64,11 @@ class RiskSets:
         return self.spans.stop - 1
 
     @property
+    def last_free(self) -> Array:
+        """The last moment at which each row is known to be free of the event."""
+        return np.where(self.event, np.nextafter(self.time, -np.inf), self.time)
+
+    @property
     def failing(self) -> Spans:
         """The spans that cover each row's own event only."""
         return Spans(self.spans.stop - self.event, self.spans.stop, len(self.slot_time))

@@ -76,25 +76,31 @@ def forecast(problem: Problem, weights: Array, found: Scores, time: float | None
 
 
 def _by_time(y: RiskSets, found: Scores, time: float | None) -> Forecast:
-    """Rows that are followed for long enough stand in for those that were censored before."""
     time = float(np.median(y.time[y.event])) if time is None else check_number("time", time)
-    has_failed, is_free = y.event & (y.time <= time), y.time > time
-    weights = y.study.population * (has_failed | is_free)
-    if y.study.entry is not None:
-        weights *= y.study.entry < time
-    if not (weights @ has_failed and weights @ is_free):
+    has_failed = y.event & (y.time <= time)
+    weights = _censoring_weights(y, time) * (has_failed | (y.time >= time))
+    if not (weights @ has_failed and weights @ ~has_failed):
         raise ValueError(
             f"time={time:g} must come after some event, and before some row's follow-up ends. "
-            "Start-stop rows must each reach it from their own entry."
+            "Of start-stop rows, only those count that could reach it from their own entry."
         )
-    if not y.event.all():
-        lost = RiskSets.of(~y.event, y.time, y.study)
-        share = np.minimum(lost.jump_events / lost.at_risk(y.study.population), 1 - 1e-9)
-        ends = np.where(has_failed, np.nextafter(y.time, -np.inf), time)
-        weights *= np.exp(np.where(weights > 0, lost.until(ends).by_row(-np.log1p(-share)), 0))
     hazard = _held_out_hazard(y, found, time) * capped_exp(found.eta)
     survival = np.exp(-averaged_hazard(hazard, float(found.sd)))
     return Forecast(1 - survival[None], 1.0 * has_failed[None], weights)
+
+
+def _censoring_weights(y: RiskSets, time: float) -> Array:
+    """Rows that are followed for long enough stand in for those that were censored before."""
+    weights = y.study.population * (True if y.study.entry is None else y.study.entry < time)
+    if y.event.all():
+        return weights
+    lost, end = RiskSets.of(~y.event, y.last_free, y.study), np.nextafter(time, -np.inf)
+    share = lost.jump_events / lost.at_risk(y.study.population)
+    # Where all rows stop at once, as at the end of a period, none is left to stand in.
+    is_end = share > 1 - 1e-9
+    weights *= lost.until(np.full(len(weights), end)).by_row(1.0 * is_end) == 0
+    hazard = lost.until(np.minimum(y.last_free, end)).by_row(-np.log1p(-share * ~is_end))
+    return weights * np.exp(hazard)
 
 
 def _held_out_hazard(y: RiskSets, found: Scores, time: float) -> Array:
@@ -105,7 +111,7 @@ def _held_out_hazard(y: RiskSets, found: Scores, time: float) -> Array:
     jumps, events = y.by_slot(capped_exp(found.nuisance)), y.by_slot(y.jump_events)
     total, weights = y.until(np.full(len(y.time), time)).by_row(jumps), y.study.sampling
     own = weights * y.event * (y.time <= time) * (jumps / events)[y.own_slot]
-    before = y.until(np.minimum(np.where(y.event, np.nextafter(y.time, -np.inf), y.time), time))
+    before = y.until(np.minimum(y.last_free, time))
     met, risk = before.by_row(jumps), weights * capped_exp(found.eta + found.sd**2 / 2)
     share = np.minimum(risk * before.by_row(jumps**2 / events) / (met + 1e-300), 0.9)
     return np.maximum(total - own, 0) + met * share / (1 - share)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.metrics import log_loss, roc_auc_score
 from sksurv.metrics import brier_score
+from sksurv.util import Surv
 from statsmodels.api import GLM, PHReg, add_constant, families
 
 from skreplica import CoxPH, ReplicaCorrectedCoxPH
@@ -135,3 +136,15 @@ def test_validation_in_small_strata_matches_new_rows(size, prior):
     assert_allclose(concordance, 0, atol=0.035)
     # With pairs, leaving a row out halves the data of its baseline hazard.
     assert_allclose(brier, 0.05 if size == 2 else 0, atol=0.03)
+
+
+@pytest.mark.parametrize("time", [0.6, 0.8])
+def test_start_stop_rows_are_validated_within_their_period(time):
+    """The intercept has an error of 0.05. Counting earlier periods' events would make it 0.8."""
+    (X, y, *_), cuts = draw("cox", 1500, 10), np.array([0, 0.2, 0.4, 0.8, np.inf])
+    row, part = np.nonzero(y["time"][:, None] > cuts[:-1])
+    stop = np.minimum(y["time"][row], cuts[part + 1])
+    y = Surv.from_arrays(y["event"][row] & (stop == y["time"][row]), stop)
+    rows = {"entry": cuts[part], "clusters": row}
+    table = fit("cox", X[row], y, **rows).validate(X[row], y, time=time, **rows)
+    assert_allclose(table["calibration_intercept"], 0, atol=0.1)
