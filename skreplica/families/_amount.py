@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from skreplica._arrays import Array
 from skreplica.families._base import Rows, Spread
 from skreplica.families._intercept import InterceptFamily
+from skreplica.families._log_linear import capped_exp
 from skreplica.inputs._rows import are_whole
 
 
@@ -76,19 +77,31 @@ class Amount(InterceptFamily):
         return total
 
     def true_nuisance(self, y: Array, weights: Array, mean: Array, sd: float) -> Array:
-        top = (log_mean := mean + self.offset).max()
-        relative = np.maximum(log_mean - top, -300)
-        weights = weights * np.exp((1 - self.power) * relative)
-        level = np.log(weights @ y / (weights @ np.exp(relative))) - top - sd**2 / 2
-        return np.array([level * self.fit_intercept])
+        return np.array([self._level_and_dispersion(y, weights, mean, sd)[0]])
 
     def noise_level(self, y: Array, weights: Array, mean: Array, sd: float, noise: float) -> float:
-        """Return the dispersion: Pearson's, less what the predictor's own error adds."""
-        expected = np.exp(mean + self.offset + self.true_nuisance(y, weights, mean, sd) + sd**2 / 2)
-        pearson = weights @ ((y - expected) ** 2 / expected**self.power)
-        by_error = np.expm1(sd**2) * weights @ expected ** (2 - self.power)
-        excess = max(pearson - by_error, pearson / 20)
-        return float(excess / weights.sum() / np.exp(self.power * (self.power - 1) * sd**2 / 2))
+        return self._level_and_dispersion(y, weights, mean, sd)[1]
+
+    def _level_and_dispersion(
+        self, y: Array, weights: Array, mean: Array, sd: float
+    ) -> tuple[float, float]:
+        """Match the mean of y, and Pearson's dispersion less what the predictor's error adds.
+
+        A row counts by the share of its variance that is not due to that error. Otherwise one row
+        with a huge and uncertain mean would set both alone.
+        """
+        top = (log_mean := mean + self.offset).max()
+        relative, power = np.exp(np.maximum(log_mean - top, -100)), self.power
+        error, share = np.expm1(min(sd**2, 30)), np.ones(len(y))
+        for _ in range(5 if sd else 1):
+            own = weights * share * relative ** (1 - power)
+            level = self.fit_intercept * (np.log(own @ y / (own @ relative)) - top - sd**2 / 2)
+            expected = relative * capped_exp(level + top + sd**2 / 2)
+            by_error, own = error * expected ** (2 - power), weights * share**2
+            pearson = own @ ((y - expected) ** 2 / expected**power)
+            dispersion = max(pearson - own @ by_error, pearson / 20, 1e-300) / own.sum()
+            share = np.maximum(dispersion / (dispersion + by_error), 1e-12)
+        return float(level), float(dispersion / np.exp(power * (power - 1) * sd**2 / 2))
 
     def with_noise(self, level: float) -> Self:
         other = copy.copy(self)

@@ -1,7 +1,7 @@
 """Average effects on the scale of the outcome, with errors by the delta method.
 
 The debiased predictor is the true one plus noise, and averaging a curved function over that noise
-would flatten it. So it is first drawn towards its mean, until its spread is the true one.
+would flatten it. So each row is first drawn towards the mean, as far as its own noise asks.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,7 @@ from skreplica.inputs._rows import check_offset, check_weights
 #: Takes predictors (n_predictors, n_rows) and the levels to means (n_outcomes, n_rows).
 Response = Callable[[Array, Array], Array]
 _STEP = 1e-3  # For differences on the scale of the link.
-_LEAST_KEPT = 0.01
+_LEAST_TRUE = 1e-4  # The share of the variance that is taken for true even if noise explains all.
 
 
 class Rows(NamedTuple):
@@ -105,13 +105,13 @@ class _Averager:
         Z, share = rows.standardised, rows.share
         self.eta, self.mean_row = (Z @ self.coef.T).T, share @ Z
         # On wide data the noise swamps the signal, whose size must then come from the fit.
-        self.is_wide, self.noise = bool(uncertainty["weights"].size), 0.0
+        self.is_wide, self.noise = bool(uncertainty["weights"].size), np.zeros(len(Z))
         # With several classes, signal_sd is that of the difference of two.
         self.signal = signal_sd**2 * (1 if state["contrasts"] is None else len(self.coef) / 2)
         if not self.is_wide:
             for part in blocks(len(Z), root_width(uncertainty) + Z.shape[1]):
                 root = noise_root(uncertainty, Z[part] - self.mean_row)
-                self.noise += np.sum(share[part] @ root**2)
+                self.noise[part] = (root**2).sum(axis=-1).reshape(len(self.coef), -1).sum(axis=0)
 
     def effect(self, position: int) -> tuple[Array, Array]:
         """Return a column's effect on each outcome, and the standard errors."""
@@ -124,8 +124,7 @@ class _Averager:
         rest = self.eta - np.outer(own, z)
         rest -= (rest @ share)[:, None]
         variance = max(np.sum(rest**2 @ share), 1e-300)
-        true = self.signal - own @ own * (z**2 @ share) if self.is_wide else variance - self.noise
-        kept = np.sqrt(np.clip(true / variance, _LEAST_KEPT**2, 1))
+        kept, growth = self._kept(variance, own @ own * (z**2 @ share))
         eta = self.eta - (1 - kept) * rest + self.rows.offset
 
         def by_row(shift: Any = 0.0, coef: Any = 0.0, level: Any = 0.0) -> Array:
@@ -146,13 +145,26 @@ class _Averager:
             by_level = by_level.sum(axis=2)
 
         # Back through the drawing in, whose share moves with the predictor's variance too.
-        growth = (-kept if self.is_wide else (1 - kept**2) / kept) * (kept > _LEAST_KEPT)
-        by_variance = growth * np.sum(by_eta * rest, axis=(1, 2), keepdims=True) / variance
-        by_mean = (1 - kept) * by_eta.sum(axis=2, keepdims=True)
+        by_variance = np.sum(growth * by_eta * rest, axis=(1, 2), keepdims=True)
+        by_mean = np.sum((1 - kept) * by_eta, axis=2, keepdims=True)
         by_rest = kept * by_eta + (by_mean + by_variance * rest) * share
         gradient = (by_rest.reshape(-1, len(Z)) @ Z).reshape(len(effect), *self.coef.shape)
         gradient[..., column] += (by_eta - by_rest) @ z + by_own.sum(axis=2)
         return effect, self._errors(gradient, by_level, added)
+
+    def _kept(self, variance: float, own_variance: float) -> tuple[Array, Array]:
+        """Return the share of each row's predictor that stays, and its slope in half the variance.
+
+        The predictor has this `variance` without the column in question, which has `own_variance`.
+        """
+        least = _LEAST_TRUE * variance
+        if self.is_wide:
+            true = np.clip(self.signal - own_variance, least, variance)
+            kept = np.sqrt(true / variance)
+            return kept, -kept / variance * (true > least)
+        true = np.maximum(variance - self.noise @ self.rows.share, least)
+        kept = np.sqrt(true / (true + self.noise))
+        return kept, kept * (1 - kept**2) / true * (true > least)
 
     def _moves(self, position: int, own: Array) -> tuple[Array, float]:
         """Return two standardised changes of a column in each row, and their distance in X."""

@@ -9,7 +9,16 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import TunedThresholdClassifierCV
 from sksurv.linear_model import CoxnetSurvivalAnalysis
 
-from tests.simulate import WRAPPERS, assert_same_fit, classical, draw, fit, logistic, outcome
+from tests.simulate import (
+    INTERCEPT,
+    WRAPPERS,
+    assert_same_fit,
+    classical,
+    draw,
+    fit,
+    logistic,
+    outcome,
+)
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::sklearn.exceptions.ConvergenceWarning", "ignore::FutureWarning"
@@ -148,3 +157,16 @@ def test_wide_data_with_many_factors_get_no_warning_from_the_default_base(family
     assert [str(w.message) for w in caught if w.category.__module__.startswith("skreplica")] == []
     with pytest.warns(UserWarning, match="raw_coef_ means little"):
         WRAPPERS["linear"](LinearRegression()).fit(X, X[:, 0])
+
+
+@pytest.mark.filterwarnings("ignore::skreplica.ReplicaWarning")
+def test_one_huge_count_does_not_set_the_intercept():
+    """Its standard error is 0.07. Weighted by their means alone, the rows would leave it 0.3."""
+    errors = []
+    for seed in range(40):
+        X, _, coef, _ = draw("linear", 400, 80, signal_sd=0.7, seed=seed)
+        rng, coef[0] = np.random.default_rng(seed + 1000), 0.2
+        X[:, 0] = np.append(35, rng.lognormal(size=399).clip(0, 20))
+        model = fit("poisson", X, outcome("poisson", X @ coef, rng), prior="gaussian")
+        errors.append(model.summary().loc["intercept", "coef"] - INTERCEPT)
+    assert np.sqrt(np.mean(np.square(errors))) < 0.11

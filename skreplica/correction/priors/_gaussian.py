@@ -92,6 +92,7 @@ def _on_true_scale(analysis: Analysis, inflated: Predictor, error: float) -> Pre
     is_skewed = analysis.columns.shapes.concentrated.any() and not family.is_least_squares
     if not (design.centred and is_skewed):
         return ours
-    eta, weights = design.predict(ours.coef), design.study.population
-    nuisance = best_nuisance(family, y, weights, eta, ours.error_sd, ours.nuisance)
+    # In training, an amount's largest values have drawn their own means up.
+    eta = ours.held_out() if family.has_dispersion else design.predict(ours.coef)
+    nuisance = best_nuisance(family, y, design.study.population, eta, ours.error_sd, ours.nuisance)
     return ours._replace(nuisance=nuisance)
