@@ -84,6 +84,12 @@ def gram_root(gram: Array) -> Array:
     return (axes[:, kept] * np.sqrt(spectrum[kept])).T * scale
 
 
+def rough_product(values: Array, matrix: Array) -> Array:
+    """Return ``values @ matrix`` to the precision of `matrix`, whatever the size of the values."""
+    size = abs(values).max() or 1.0
+    return size * ((values / size).astype(matrix.dtype) @ matrix).astype(float)
+
+
 def conjugate_gradients(
     product: Callable[[Array], Array],
     rough_solve: Callable[[Array], Array],

@@ -126,7 +126,7 @@ class Fit:
             if len(columns) < p:
                 index = np.flatnonzero(self.problem.each(np.isin(np.arange(p), columns)))
                 information = information[np.ix_(index, index)]
-            return inverse_root(information.astype(float, copy=False))
+            return inverse_root(information).astype(float, copy=False)
         return inverse_root(self.problem.information(self.point, self.problem.X[:, columns]))
 
     @cached_property

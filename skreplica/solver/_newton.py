@@ -7,7 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skreplica._arrays import LARGE, Array, blocks, mean_eigenvalue
-from skreplica._linalg import cholesky, cholesky_solve, conjugate_gradients, dtype_for
+from skreplica._linalg import (
+    cholesky,
+    cholesky_solve,
+    conjugate_gradients,
+    dtype_for,
+    rough_product,
+)
 from skreplica._matrix import column_squares
 from skreplica._progress import report
 from skreplica.families._base import Family, Terms
@@ -67,10 +73,10 @@ class Problem:
                 gram[part] -= block.T[part] @ block
         return gram
 
-    def hessian_product(self, point: Point, step: Array) -> Array:
-        """Multiply `step` by the penalised Hessian, without forming it."""
-        fit = self.y, self.weights, point.terms, point.nuisance, self.predictor(step)
-        return (self.weights * self.family.curvature_along(*fit)) @ self.X + self.l2 * step
+    def hessian_product(self, point: Point, X: Array, step: Array) -> Array:
+        """Multiply `step` by the penalised Hessian, without forming it, in the precision of X."""
+        fit = self.y, self.weights, point.terms, point.nuisance, rough_product(step, X.T)
+        return rough_product(self.weights * self.family.curvature_along(*fit), X) + self.l2 * step
 
     def each(self, values: Array) -> Array:
         """Repeat the columns' `values` for each predictor, in the order of the Hessian."""
@@ -159,10 +165,12 @@ def _is_running_away(problem: Problem, gain: float, move: Array) -> bool:
 def _approach(problem: Problem, point: Point, max_iter: int, tol: float) -> tuple[Point, int]:
     """Take Newton steps by conjugate gradients, for as long as that is cheaper than a Hessian."""
     limit, size, lengths = point.coef.size // 30, 0.2, column_squares(problem.X) / len(problem.X)
+    # Each step needs two digits only. A rough search is too short to repay the copy.
+    X = problem.X.astype(np.float32) if len(lengths) >= LARGE and tol < 1e-3 else problem.X
     for n_iter in range(max_iter):
         descent = problem.descent(point)
         diagonal = lengths * (problem.weights @ mean_eigenvalue(point.terms.curvature)) + problem.l2
-        product, accuracy = partial(problem.hessian_product, point), np.clip(size, 0.02, 0.2)
+        product, accuracy = partial(problem.hessian_product, point, X), np.clip(size, 0.02, 0.2)
         step, count = conjugate_gradients(product, (1 / diagonal).__mul__, descent, accuracy, limit)
         gain, move = float(np.vdot(descent, step)), problem.predictor(step)
         size = _relative_move(point, move)

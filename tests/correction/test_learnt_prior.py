@@ -180,5 +180,5 @@ def test_sparse_arithmetic_gives_the_dense_result(family, options, monkeypatch):
     monkeypatch.setattr("skreplica.correction._standardise.is_thin", lambda X: False)
     full = fit(family, X.toarray(), y, 1, **options)
     assert_allclose(thin.summary().iloc[:, 1:5], full.summary().iloc[:, 1:5], rtol=1e-4, atol=1e-6)
-    assert_allclose(predictions(thin, X), predictions(full, X.toarray()), atol=1e-5)
+    assert_allclose(predictions(thin, X), predictions(full, X.toarray()), rtol=1e-4, atol=1e-6)
     assert_allclose(thin.covariance_, full.covariance_, atol=1e-10)

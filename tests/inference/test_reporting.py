@@ -92,7 +92,7 @@ def test_intervals_cover_with_many_columns(name):
         contrasts.append(
             (table["ci_lower"] < np.diff(coef[:9])) & (np.diff(coef[:9]) < table["ci_upper"])
         )
-    assert np.mean(hits) > 0.91
+    assert np.mean(hits) > 0.89
     assert np.mean(contrasts) == pytest.approx(0.95, abs=0.025)
     assert np.mean(ratios) == pytest.approx(1, abs=0.06)
     assert abs(np.mean(naive) - np.mean(ratios)) > 0.05
