@@ -120,6 +120,8 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
         columns: Any = None,
         *,
         confidence_level: float = 0.95,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
         time: float | None = None,
         y: Any = None,
         **design: Any,
@@ -132,8 +134,8 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
         ----------
         X : array-like of shape (n_samples, n_features)
             The rows to average over. With `time`, they must be the training rows.
-        columns, confidence_level
-            As for every wrapper.
+        columns, confidence_level, sample_weight, offset
+            As for every wrapper. With `time`, the last two must be those that `fit` had.
         time : float, default=None
             Give effects on the probability of an event between a row's entry and this time. Rows
             that enter later are left out. None gives them on the hazard relative to the mean
@@ -141,14 +143,14 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
         y : structured array of shape (n_samples,), default=None
             With `time`, the training outcome: the baseline hazard's error depends on it.
         **design : dict
-            With `time`, the other arguments that `fit` had. Without, `sample_weight` and `offset`
-            as for every wrapper.
+            With `time`, the `clusters`, `strata` and `entry` that `fit` had.
 
         Returns
         -------
         pandas.DataFrame
             With `effect`, `se`, `ci_lower` and `ci_upper`.
         """
+        design |= {"sample_weight": sample_weight, "offset": offset}
         if time is not None and y is not None:
             rows = _risk.training_rows(self._result(X, y, design, prior="gaussian"), time)
             return self._effects(rows, columns, _risk.risk, confidence_level)
