@@ -90,12 +90,13 @@ class Design:
         vectors = self.vectors[:count]
         if not self.is_dual:
             return (vectors * np.sqrt(self.spectrum[:count, None])).astype(dtype, copy=False)
-        vectors = np.multiply(vectors, np.sqrt(self.counts), dtype=dtype)
+        root = np.sqrt(self.counts)
         if is_sparse(self.X) or dtype is np.float64:
-            return vectors @ self.X
+            return np.multiply(vectors, root, dtype=dtype) @ self.X
+        vectors = vectors.astype(dtype, copy=False)
         axes: Array = np.empty((len(vectors), self.p), dtype)
-        for part in blocks(self.p, len(self.X), at_least=512):
-            axes[:, part] = vectors @ self.X[:, part].astype(dtype)
+        for part in blocks(self.p, len(self.X)):
+            axes[:, part] = vectors @ np.multiply(self.X[:, part], root[:, None], dtype=dtype)
         return axes
 
     @cached_property

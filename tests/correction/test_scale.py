@@ -27,3 +27,18 @@ def test_peak_memory_and_stored_size(family, shape, stored):
     assert X.nbytes + peak < 5 * X.nbytes
     assert len(pickle.dumps(model)) < stored * X.nbytes
     assert np.nanargmin(model.pvalues_) == 0
+
+
+def test_nearly_square_data_stay_within_four_times_their_size():
+    """Each square matrix is half as large as X here, so one more copy breaks the limit."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((2000, 4000))
+    y = outcome("logistic", X[:, 0], rng)
+    tracemalloc.start()
+    try:
+        model = WRAPPERS["logistic"](prior="gaussian").fit(X, y)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert X.nbytes + peak < 4 * X.nbytes
+    assert len(pickle.dumps(model)) < 0.55 * X.nbytes
