@@ -18,14 +18,16 @@ _SINGLE_THREADED = 48
 
 def strict_cholesky(matrix: Array, tolerance: float = 0.0) -> Array | None:
     """Return a lower factor, or None if a column keeps at most `tolerance` of its variance."""
-    try:
-        if len(matrix) < LARGE:
-            factor = np.linalg.cholesky(matrix)
-        else:
-            factor = linalg.cholesky(matrix.T, check_finite=False).T
-    except np.linalg.LinAlgError:
-        return None
-    return factor if (factor.diagonal() ** 2 > tolerance * matrix.diagonal()).all() else None
+    if len(matrix) >= LARGE:  # Only LAPACK itself promises the order that later spares a copy.
+        upper, failed = lapack.get_lapack_funcs("potrf", [matrix])(matrix.T)
+        factor = upper.T
+    else:
+        try:
+            factor, failed = np.linalg.cholesky(matrix), False
+        except np.linalg.LinAlgError:
+            return None
+    is_kept = not failed and (factor.diagonal() ** 2 > tolerance * matrix.diagonal()).all()
+    return factor if is_kept else None
 
 
 def cholesky(matrix: Array, ridge: Array | float = 0.0) -> Array:
