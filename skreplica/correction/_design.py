@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skreplica._arrays import LARGE, Array, blocks
-from skreplica._linalg import apply_to_grams, weighted_gram
+from skreplica._linalg import apply_to_grams, rough_product, weighted_gram
 from skreplica._matrix import (
     Matrix,
     column_ranges,
@@ -174,8 +174,7 @@ class Design:
     def components(self, response: Array) -> Array:
         """Return the coordinates of `response` along the unit principal components."""
         if self.is_dual:
-            weighted = (np.sqrt(self.counts) * response).astype(self.vectors.dtype)
-            return (weighted @ self.vectors.T).astype(float)
+            return rough_product(np.sqrt(self.counts) * response, self.vectors.T)
         return (self.counts * response) @ self.X @ self.vectors.T / np.sqrt(self.spectrum)
 
     def ridge(self, components: Array, penalty: float) -> Array:
