@@ -35,6 +35,14 @@ class LessLowRank:
     def shape(self) -> tuple[int, int]:
         return self.values.shape
 
+    @property
+    def dtype(self) -> Any:
+        return self.values.dtype
+
+    @property
+    def T(self) -> "LessLowRank":
+        return LessLowRank(self.values.T, self.right.T, self.left.T)
+
     def __len__(self) -> int:
         return self.shape[0]
 
@@ -65,7 +73,9 @@ def is_thin(X: Any) -> bool:
     n, p = X.shape
     if p <= n:
         return False
-    return (X.count_nonzero() if sparse.issparse(X) else np.count_nonzero(X)) <= 0.1 * n * p
+    if sparse.issparse(X):  # Its own count_nonzero would sort the user's indices in place.
+        X = X.data if X.format in ("csr", "csc", "coo") else X.tocoo().data
+    return np.count_nonzero(X) <= 0.1 * n * p
 
 
 def is_sparse(X: Matrix) -> bool:

@@ -1,6 +1,5 @@
 """Can I trust this on my data? Simulate on the same X, and see."""
 
-import warnings
 from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import islice
@@ -23,6 +22,7 @@ from skreplica.estimators._corrected import ReplicaCorrected
 from skreplica.exceptions import OutsideTheoryWarning
 from skreplica.inference._pvalues import critical_value
 from skreplica.inference._simulation import simulate
+from skreplica.inputs._doubts import held_warnings, warn
 from skreplica.inputs._parameters import check_count
 
 __all__ = ["SimulationCheck", "simulation_check"]
@@ -125,10 +125,11 @@ def simulation_check(
         # Outcomes are drawn here, in order, so that no worker holds a generator.
         for drawn in islice(world.outcomes, n_simulations):
             target = estimator._as_target(drawn)
-            yield delayed(_refit)(template, world.X, target, world.rows, confidence_level)
+            yield delayed(_refit)(
+                template, world.X, target, world.rows, world.coef, confidence_level
+            )
 
-    with warnings.catch_warnings(), threadpool_limits(1):
-        warnings.simplefilter("ignore")
+    with threadpool_limits(1):
         results, pending = list[Any](), tasks()
         # Batches, because not every joblib backend can report on single tasks.
         with Parallel(n_jobs) as parallel, _progress_bar(progress, n_simulations) as bar:
@@ -144,7 +145,7 @@ def simulation_check(
         message = f"{failed} of {n_simulations} simulations could not be fitted: {cause}"
         if len(fits) < n_simulations / 2:
             raise ValueError(message)
-        warnings.warn(message, OutsideTheoryWarning, stacklevel=2)
+        warn(message, OutsideTheoryWarning)
     return _report(estimator, result.analysis, world.coef, np.array(fits), confidence_level)
 
 
@@ -162,9 +163,11 @@ def _progress_bar(is_shown: bool, total: int) -> Any:
 
 def _unfitted(estimator: Any, seed: int) -> Any:
     """Return a copy that can be refitted reproducibly, even if its base is frozen or random."""
-    base = with_chosen_penalty(unfreeze(estimator.estimator_))
-    if base.get_params().get("random_state", 0) is None:
-        base.set_params(random_state=seed)
+    base = None
+    if estimator.estimator is not None:
+        base = with_chosen_penalty(unfreeze(estimator.estimator_))
+        if base.get_params().get("random_state", 0) is None:
+            base.set_params(random_state=seed)
     state = estimator._state
     weight_type = "sampling" if state["weight_type"] == "sampling" else "counts"
     return clone(estimator).set_params(
@@ -177,18 +180,24 @@ def _unfitted(estimator: Any, seed: int) -> Any:
 
 
 def _refit(
-    template: Any, X: Array, y: Any, rows: dict[str, Any], confidence_level: float
+    template: Any, X: Array, y: Any, rows: dict[str, Any], truth: Array, confidence_level: float
 ) -> Array | str:
-    """Return raw and debiased coefficients, each with its margin; or why the fit failed."""
-    with threadpool_limits(1):
+    """Return raw and debiased coefficients with their margins towards the truth, or an error."""
+    with threadpool_limits(1), held_warnings():
         try:
             result = (model := clone(template))._fit(X, y, rows["sample_weight"], rows, {})
         except (ValueError, FloatingPointError) as error:
             return str(error)
         classical = _classical_errors(result.analysis)
     debiased, critical = model.debiased_coef_.ravel(), critical_value(confidence_level)
-    margin = model.conf_int(confidence_level)[..., 1].ravel() - debiased
+    margin = _margins(model, confidence_level, np.sign(truth.ravel() - debiased))
     return np.array([[model.raw_coef_.ravel(), critical * classical.ravel()], [debiased, margin]])
+
+
+def _margins(model: Any, level: float, side: Array) -> Array:
+    """Return the distance to each upper limit where `side` is positive, and else to the lower."""
+    distances = np.abs(model.conf_int(level).reshape(-1, 2).T - model.debiased_coef_.ravel())
+    return np.where(side > 0, distances[1], distances[0])
 
 
 def _classical_errors(analysis: Analysis) -> Array:
@@ -231,7 +240,7 @@ def _report(
     slope = slope if slope > 0.2 and abs(slope - 1) > 2 * error else 1.0
     with np.errstate(divide="ignore", invalid="ignore"):
         pivots = (coef[:, 1] - slope * truth) / margin[:, 1]
-    own = estimator.conf_int(level)[..., 1].ravel() - estimator.debiased_coef_.ravel()
+    own = np.diff(estimator.conf_int(level)).ravel() / 2
     middle = (estimator.debiased_coef_.ravel() - own * pivots.mean(axis=0)) / slope
     half = critical_value(level, count - 1) * own * pivots.std(axis=0, ddof=1) / slope
     intervals = {

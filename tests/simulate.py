@@ -7,7 +7,14 @@ import sklearn
 import statsmodels.api as sm
 from scipy import stats
 from scipy.special import expit
-from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor, Ridge
+from sklearn.linear_model import (
+    GammaRegressor,
+    LinearRegression,
+    LogisticRegression,
+    PoissonRegressor,
+    Ridge,
+    TweedieRegressor,
+)
 from sksurv.util import Surv
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
@@ -22,12 +29,16 @@ WRAPPERS = {
     "poisson": skreplica.ReplicaCorrectedPoissonRegressor,
     "ordinal": skreplica.ReplicaCorrectedOrdinalRegression,
     "cox": skreplica.ReplicaCorrectedCoxPH,
-}
-
-
-AMOUNTS = {
     "gamma": skreplica.ReplicaCorrectedGammaRegressor,
     "tweedie": skreplica.ReplicaCorrectedTweedieRegressor,
+}
+AMOUNTS = {name: WRAPPERS[name] for name in ("gamma", "tweedie")}
+LAWS = {
+    "logistic": sm.families.Binomial(),
+    "poisson": sm.families.Poisson(),
+    "linear": sm.families.Gaussian(),
+    "gamma": sm.families.Gamma(sm.families.links.Log()),
+    "tweedie": sm.families.Tweedie(sm.families.links.Log(), var_power=1.5),
 }
 
 
@@ -102,6 +113,10 @@ def base(family, lam, n):
         return Ridge(lam) if lam else LinearRegression()
     if family == "poisson":
         return PoissonRegressor(alpha=lam / n, max_iter=1000)
+    if family == "gamma":
+        return GammaRegressor(alpha=lam / n, max_iter=1000)
+    if family == "tweedie":
+        return TweedieRegressor(power=1.5, alpha=lam / n, max_iter=1000)
     return skreplica.OrdinalRegression(lam) if family == "ordinal" else skreplica.CoxPH(lam)
 
 
@@ -125,8 +140,7 @@ def classical(family, X, y):
         result = OrderedModel(y, X, distr="logit").fit(method="bfgs", gtol=1e-7, disp=False)
         return result.params[: X.shape[1]], result.bse[: X.shape[1]]
     else:
-        law = {"logistic": sm.families.Binomial, "poisson": sm.families.Poisson}
-        result = sm.GLM(y, sm.add_constant(X), law.get(family, sm.families.Gaussian)()).fit()
+        result = sm.GLM(y, sm.add_constant(X), LAWS[family]).fit()
     return result.params, result.bse
 
 
@@ -144,10 +158,13 @@ def clustered(family, n_clusters, size, p, signal_sd=1.0, seed=0):
     noise = (rng.standard_normal(n_clusters)[labels] + rng.standard_normal(len(X))) / 2**0.5
     eta, chance = X @ coef, stats.norm.cdf(noise)
     failure, censoring = -np.log(chance) / np.exp(eta), rng.exponential(2.5, len(X))
+    root = np.exp((eta + INTERCEPT) / 2)
     outcomes = {
         "linear": eta + INTERCEPT + noise,
         "logistic": (chance < expit(eta + INTERCEPT)).astype(int),
         "poisson": stats.poisson.ppf(chance, np.exp(eta + INTERCEPT)),
+        "gamma": stats.gamma.ppf(chance, 2) * root**2 / 2,
+        "tweedie": rng.gamma(stats.poisson.ppf(chance, root), root),
         "ordinal": np.digitize(eta + stats.logistic.ppf(chance), THRESHOLDS),
         "cox": Surv.from_arrays(failure <= censoring, np.minimum(failure, censoring)),
     }

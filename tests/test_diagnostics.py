@@ -19,7 +19,7 @@ from tests.simulate import WRAPPERS, draw, fit
 def test_check_sees_the_raw_bias_and_its_removal(family):
     """With 40 simulations, a slope's Monte Carlo error is about 0.02."""
     X, y, *_ = draw(family, 300, 60, design="pairs", signal_sd=1.5)
-    model = fit(family, X + 3, y, 400 if family in ("linear", "poisson") else 0)
+    model = fit(family, X + 3, y, 0 if family in ("logistic", "ordinal", "cox") else 400)
     check = simulation_check(model, X + 3, y, n_simulations=40, random_state=0)
     raw, corrected = check.summary.loc["raw"], check.summary.loc["corrected"]
     assert np.std(X @ check.true_coef) == pytest.approx(model.signal_sd_)
@@ -57,8 +57,8 @@ def test_check_is_the_same_for_any_n_jobs_and_shows_progress(capsys):
 def test_bootstrap_moves_towards_the_truth_where_the_theory_is_weak():
     rng, gains = np.random.default_rng(0), []
     for _ in range(5):
-        X = rng.standard_normal((400, 60)) * np.exp(rng.standard_normal((400, 1)))
-        coef = rng.choice([-0.3, 0.3], 60)
+        X = rng.standard_normal((400, 100)) * np.exp(rng.standard_normal((400, 1)))
+        coef = rng.choice([-0.3, 0.3], 100)
         y = X @ coef + rng.logistic(size=400) > 0
         model = fit("logistic", X, y, 5)
         check = simulation_check(model, X, y, n_simulations=20, random_state=0)

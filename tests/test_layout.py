@@ -73,3 +73,9 @@ def test_released_signatures_still_work(line):
     assert set(released) - {"*"} <= {item.name for item in parameters}
     added = [item for item in parameters if item.name not in released]
     assert all(item.default is not item.empty or item.kind is item.VAR_KEYWORD for item in added)
+
+
+def test_no_warning_filter_is_ever_set():
+    """One that stood for a moment would silence other threads, or outlive the fit."""
+    source = "".join(path.read_text() for path in PACKAGE.rglob("*.py"))
+    assert not any(name in source for name in ("catch_warnings", "simplefilter", "filterwarnings"))

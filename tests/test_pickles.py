@@ -78,6 +78,7 @@ def examples():
             yield model, X[:2], outputs(model, X[:2])
     X, y, *_ = draw("cox", 60, 4)
     rows = {"clusters": np.arange(60) // 2, "offset": X[:, 0] / 3}
+    levels = np.c_[np.eye(3)[np.arange(60) % 3], X[:, 0]]
     words = sparse.random(30, 90, 0.08, "csr", random_state=0)
     for model, table in [
         (
@@ -96,6 +97,7 @@ def examples():
         (fit("logistic", *classes(60, 4)[:2], 1), classes(60, 4)[0]),
         (fit("logistic", *classes(20, 30)[:2], 1, robust=True), classes(20, 30)[0]),
         (fit("linear", X[:, :2], X[:, 2:], 1, offset=rows["offset"]), X[:, :2]),
+        (fit("poisson", levels, np.arange(60) % 5, robust=True), levels),
         (fit("logistic", words, np.arange(30) % 2, 1), words.toarray()),
         *(
             (wrapper().fit(X, y["time"], exposure=np.arange(1, 61)), X)
@@ -144,6 +146,21 @@ def test_format_1_gains_what_came_later():
     assert clone(model).get_params()["prior"] == model.prior_["kind"] == "gaussian"
     assert_allclose(model.coef_covariance().to_numpy().diagonal(), model.std_errors_**2)
     assert np.isfinite(model.marginal_effects(X)).all(axis=None)
+
+
+def test_format_2_keeps_its_intervals_and_knows_a_factor_from_the_rows_it_is_given():
+    X = np.c_[np.eye(3)[np.arange(300) % 3][:, 1:], np.arange(300) < 10]
+    y = np.random.default_rng(0).random(300) < 0.05 + X @ [0.1, 0.2, 0.4]
+    model = fit("logistic", X, y)
+    old = pickle.loads(pickle.dumps(model))
+    for key in ("dependents", "dummies", "interval_caution", "overfitting", "factor_df", "units"):
+        del old._state[key]
+    old._state["format"] = 2
+    old = pickle.loads(pickle.dumps(old))
+    assert_allclose(np.ptp(old.conf_int(), axis=1), 3.92 * model.std_errors_, rtol=1e-4)
+    assert old.conf_int()[2, 0] > model.conf_int()[2, 0]
+    assert_allclose(old.marginal_effects(X), model.marginal_effects(X))
+    assert_allclose(old.contrast({0: 1, 1: -1})["se"], model.contrast({0: 1, 1: -1})["se"])
 
 
 def test_every_format_is_stored():

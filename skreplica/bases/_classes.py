@@ -9,8 +9,8 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 
 from skreplica._arrays import Array
+from skreplica.bases._routing import new_offset
 from skreplica.inputs._features import check_new_features
-from skreplica.inputs._rows import check_offset
 
 
 class Classifier(ClassifierMixin):
@@ -65,7 +65,7 @@ class OrdinalPredictions(Classifier):
         ndarray of shape (n_samples,)
         """
         features = check_new_features(self, X)
-        return features @ self.coef_ + check_offset(features.shape[0], offset)
+        return features @ self.coef_ + new_offset(self, features.shape[0], offset)
 
     def predict_log_proba(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Array:
         """Predict the log probability of each class.
@@ -82,7 +82,7 @@ class OrdinalPredictions(Classifier):
             In the order of `classes_`.
         """
         features = check_new_features(self, X)
-        eta = features @ self.coef_ + check_offset(features.shape[0], offset)
+        eta = features @ self.coef_ + new_offset(self, features.shape[0], offset)
         return self._log_probabilities(features, eta)
 
     def predict_proba(self, X: ArrayLike, *, offset: ArrayLike | None = None) -> Array:

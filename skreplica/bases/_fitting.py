@@ -1,12 +1,10 @@
 """Fit a clone of the base as the user would have, without touching the user's objects."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.linalg import LinAlgWarning
 from sklearn import config_context
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.frozen import FrozenEstimator
@@ -20,12 +18,14 @@ from skreplica._progress import report
 from skreplica.bases._cox import CoxPH
 from skreplica.bases._objective import LEAST_SQUARES, kind_of, log_odds_factor, unfreeze
 from skreplica.correction._working_fit import WorkingFit
-from skreplica.exceptions import ReplicaWarning
-from skreplica.inputs._doubts import warn
+from skreplica.inputs._doubts import held_warnings, warn
 from skreplica.inputs._features import listing
 from skreplica.inputs._rows import check_offset, repeated_rows
+from skreplica.solver._newton import Point
 
 _TAKE_DESIGNS = ("CoxPH", "OrdinalRegression")
+#: Their default solver, L-BFGS, stops far from the optimum unless the columns are standardised.
+STOP_SHORT = ("LogisticRegression", "PoissonRegressor", "GammaRegressor", "TweedieRegressor")
 
 
 def with_design(base: Any, y: Any, rows: dict[str, Any]) -> tuple[Any, Any, dict[str, Any], bool]:
@@ -57,9 +57,9 @@ def with_design(base: Any, y: Any, rows: dict[str, Any]) -> tuple[Any, Any, dict
     return base, y, {}, True
 
 
-def adopt_optimum(base: Any, working: WorkingFit) -> None:
-    """Give a base that could not take the design the optimum of its objective under it."""
-    point, columns = working.actual.point, working.columns
+def adopt_optimum(base: Any, working: WorkingFit, point: Point) -> None:
+    """Give a fitted base the coefficients and the intercept of this point."""
+    columns = working.columns
     coef = working.sample.family.to_base(columns.in_user_units(point.coef))
     base.coef_ = coef.reshape(base.coef_.shape) / log_odds_factor(base)
     if hasattr(base, "offset_"):  # Coxnet centres its risk scores.
@@ -90,15 +90,13 @@ def fit_base(
     if not getattr(base, "copy_X", True):
         X = X.copy()
     table = X if names is None else pd.DataFrame(X, columns=names, copy=False)
-    # Overflow and ill-conditioning in the base do not reach the correction, which solves the
-    # problem again and reports their causes itself.
+    # Overflow in the base does not reach the correction, which solves the problem again and
+    # reports the cause itself.
     with (
         np.errstate(all="ignore"),
-        warnings.catch_warnings(),
+        held_warnings(),
         config_context(enable_metadata_routing=is_routed, assume_finite=True),
     ):
-        warnings.simplefilter("ignore", LinAlgWarning)
-        warnings.simplefilter("ignore", ReplicaWarning)
         try:
             return base.fit(table, y, **options)
         except ValueError as error:  # LinAlgError is one.

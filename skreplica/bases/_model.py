@@ -1,6 +1,5 @@
 """What our two base estimators share."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 
 from skreplica._arrays import Array
-from skreplica.correction._standardise import standardise
+from skreplica.correction._standardise import standardise, varies_within
 from skreplica.exceptions import SeparationWarning
 from skreplica.families._base import Family
+from skreplica.inputs._doubts import warn
 from skreplica.inputs._parameters import check_count, check_number, check_penalty
 from skreplica.inputs._study import Study
 from skreplica.solver._newton import Problem, minimise
@@ -30,6 +30,8 @@ class NewtonModel(BaseEstimator):
         max_iter = check_count("max_iter", self.max_iter)
         tol = check_number("tol", self.tol, above=0)
         matrix, columns, centre, scale = standardise(X, study)
+        if not (is_informed := varies_within(matrix, family.compared_rows(y), study)).all():
+            matrix, columns = matrix.take(np.flatnonzero(is_informed), axis=1), columns[is_informed]
         l2 = (alpha / study.weight_scale / scale**2)[columns]
         problem = Problem(family, matrix, y, study.population, l2, np.zeros_like(l2))
         optimum = minimise(problem, max_iter=max_iter, tol=tol)
@@ -39,10 +41,10 @@ class NewtonModel(BaseEstimator):
         name = type(self).__name__
         if not optimum.converged and optimum.n_iter >= max_iter:
             cause = f"did not converge in max_iter={max_iter} steps. Raise max_iter or alpha."
-            warnings.warn(f"{name} {cause}", ConvergenceWarning, stacklevel=3)
+            warn(f"{name} {cause}", ConvergenceWarning)
         elif not optimum.converged:
             cause = "has no finite optimum: some coefficients grow without limit. Raise alpha."
-            warnings.warn(f"{name} {cause}", SeparationWarning, stacklevel=3)
+            warn(f"{name} {cause}", SeparationWarning)
         return centre, optimum.point.nuisance
 
     def __sklearn_tags__(self) -> Tags:

@@ -4,6 +4,7 @@ import copy
 from typing import Any
 
 from sklearn import get_config
+from sklearn.base import BaseEstimator
 from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.utils.metadata_routing import (
     MetadataRouter,
@@ -12,15 +13,34 @@ from sklearn.utils.metadata_routing import (
     process_routing,
 )
 
+from skreplica._arrays import Array
+from skreplica.inputs._doubts import warn
+from skreplica.inputs._rows import check_offset
+
 _AFTER_FIT = ("score", "predict", "predict_proba", "predict_log_proba", "decision_function")
 
 
 def _weight_request(base: Any, method: str) -> bool | str | None:
     """Return what the base itself asks for as its weights, apart from its splitter and scorer."""
-    routing = base.get_metadata_routing()
-    if isinstance(routing, MetadataRouter):
-        routing = dict(iter(routing))["$self_request"].router
-    return getattr(routing, method).requests.get("sample_weight")
+    own = BaseEstimator.get_metadata_routing(base)  # A CV base overrides this with a router.
+    return getattr(own, method).requests.get("sample_weight")
+
+
+def new_offset(
+    estimator: Any, n_rows: int, offset: Any, exposure: Any = None, is_table: bool = False
+) -> Array:
+    """Return the offset of rows to predict, with a warning if routing seems to have lost it."""
+    if offset is None and exposure is None and get_config()["enable_metadata_routing"]:
+        requests = BaseEstimator.get_metadata_routing(estimator).fit.requests
+        for name, neutral in [("offset", 0), ("exposure", 1)]:
+            if requests.get(name):
+                warn(
+                    f"The {name} is routed to fit, but this prediction has none. scikit-learn's "
+                    "named scorers and cross_val_predict do not pass it on, so their results are "
+                    f"wrong: use scoring=None. To predict without it on purpose, pass {name}="
+                    f"{neutral}."
+                )
+    return check_offset(n_rows, offset, exposure, is_table)
 
 
 def _without_design(base: Any) -> Any:

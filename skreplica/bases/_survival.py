@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.pipeline import Pipeline
 
 from skreplica._arrays import Array
+from skreplica.bases._routing import new_offset
 from skreplica.families._concordance import concordance
 from skreplica.families._log_linear import capped_exp
 from skreplica.families._quadrature import normal_rule
@@ -19,12 +20,12 @@ from skreplica.inputs._rows import (
     check_entry,
     check_groups,
     check_numbers,
-    check_offset,
     check_weights,
     known_strata,
     number_groups,
 )
 from skreplica.inputs._targets import check_survival
+from skreplica.inputs._times import just_after
 
 
 def _lend_to_pipelines(name: str) -> None:
@@ -70,6 +71,7 @@ class SurvivalPredictions:
     _true_log_hazard: Array | None = None
     #: With strata: the stratum and the position in `unique_times_` of each jump, as one number.
     _slots: Array
+    _strata_columns: list[Any] | None = None  #: Their names, if the strata came as a frame.
     _reference_risk: float  #: The risk score of the row that the hazard belongs to.
     _risk_sd: float  #: Curves are averaged over an error of this size in the risk score.
 
@@ -80,7 +82,7 @@ class SurvivalPredictions:
         study, risk = y.study, X @ self.coef_.ravel()
         self.unique_times_, log_hazard = np.unique(y.time), y.log_cumulative_hazard(nuisance)
         self._reference_risk, self._risk_sd = np.average(risk, weights=study.counts) + offset, sd
-        for name in ("strata_", "_slots"):
+        for name in ("strata_", "_slots", "_strata_columns"):
             vars(self).pop(name, None)
         if study.strata_labels is None:
             seen = np.searchsorted(y.slot_time, self.unique_times_, "right")
@@ -90,6 +92,7 @@ class SurvivalPredictions:
             means = np.bincount(study.strata, study.counts * study.level_leverage * risk)
             log_hazard -= (means + offset - self._reference_risk)[y.slot_stratum]
         self.strata_, self._log_hazard = study.strata_labels, log_hazard
+        self._strata_columns = study.strata_columns
         times = np.searchsorted(self.unique_times_, y.slot_time)
         self._slots = y.slot_stratum * len(self.unique_times_) + times
 
@@ -107,7 +110,7 @@ class SurvivalPredictions:
         ndarray of shape (n_samples,)
         """
         features = check_new_features(self, X)
-        return features @ self.coef_.ravel() + check_offset(features.shape[0], offset)
+        return features @ self.coef_.ravel() + new_offset(self, features.shape[0], offset)
 
     def score(
         self,
@@ -181,7 +184,7 @@ class SurvivalPredictions:
         hazard = capped_exp(risk[:, None] + log_hazard)
         if entry is not None:
             starts = check_numbers(entry, len(risk), "entry")
-            seen = np.searchsorted(self.unique_times_, starts, "right")
+            seen = np.searchsorted(self.unique_times_, just_after(starts), "right")
             before = hazard[np.arange(len(risk)), index[seen - 1]] * (seen > 0)
             hazard = np.maximum(hazard - before[:, None], 0)
         return self._curves(averaged_hazard(hazard, self._risk_sd)[:, index], 0, return_array)
@@ -257,7 +260,8 @@ class SurvivalPredictions:
         if strata is None:
             return np.unique(self._log_hazard, return_inverse=True)
         index = np.arange(len(self.unique_times_))
-        first = known_strata(strata, self.strata_, n_rows)[:, None] * len(index)
+        codes = known_strata(strata, self.strata_, self._strata_columns, n_rows)
+        first = codes[:, None] * len(index)
         last = np.searchsorted(self._slots, first + index, "right") - 1
         has_begun = (last >= 0) & (self._slots[last] >= first)
         return np.where(has_begun, self._log_hazard[last], -np.inf), index

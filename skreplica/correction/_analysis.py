@@ -1,5 +1,7 @@
 """Solve the replica-symmetric equations for one working fit."""
 
+import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ from skreplica.correction._cavity import Cavity, find_cavity, without_mates
 from skreplica.correction._columns import Columns
 from skreplica.correction._concentration import LocalCurvature, local_curvature
 from skreplica.correction._inflation import Truth, find_truth, likelihood_trust
+from skreplica.correction._overfitting import limited, measure_overfitting
 from skreplica.correction._sandwich import Sandwich, design_effect, sandwich, score_design_effect
 from skreplica.correction._signal import (
     RandomEffects,
@@ -19,6 +22,7 @@ from skreplica.correction._signal import (
     least_squares_variances,
     measure_overlap,
     wide_variances,
+    with_rows_of_one_size,
 )
 from skreplica.correction._working_fit import WorkingFit
 from skreplica.solver._fit import Fit
@@ -35,6 +39,8 @@ class Analysis(NamedTuple):
     least_squares: Array | None  #: Of the response on the independent columns, if they are tall.
     sandwich: Sandwich | None  #: Its robust covariance, if that is wanted.
     design_effect: float  #: The factor by which clusters raise the coefficients' variance.
+    overfitting: float  #: The variance of the noise in the debiased predictor.
+    held_out: Array  #: The working fit's predictor of each row, without it or its cluster.
     signal: Signal
     #: With no intercept, the coefficients of independent columns that make one anyway.
     constant: Array | None
@@ -53,13 +59,36 @@ class Analysis(NamedTuple):
     @property
     def noise_level(self) -> float:
         """The outcome's own: its variance, or its dispersion."""
-        problem, sd = self.fit.problem, self.signal.unexplained**0.5 / self.truth.inflation
-        weights, mean = self.fit.study.population, self.truth.cavity_mean
-        return problem.family.noise_level(problem.y, weights, mean, sd, self.signal.noise)
+        y, study, design = self.fit.problem.y, self.fit.study, self.columns.independent
+        family = self.fit.problem.family.with_intercept(self.has_level)
+
+        def given(mean: Array, sd: float) -> float:
+            return family.noise_level(y, study.population, mean, sd, self.signal.noise)
+
+        found = given(self.truth.cavity_mean, self.signal.unexplained**0.5 / self.truth.inflation)
+        if self.least_squares is None or not family.has_dispersion:
+            return found
+        pearson = given(design.predict(self.least_squares), 0.0) * design.n
+        pearson /= design.dimension - design.p
+        width = self.overfitting + design.p / design.n
+        return float(pearson * np.exp(limited(np.log(found / pearson), width)))
 
     @property
     def columns(self) -> Columns:
         return self.working.columns
+
+    def with_all_clusters(self) -> "Analysis":
+        """Return the analysis for the sandwich, with the clusters that the fit has split up."""
+        study, fit = self.working.sample.study, copy.copy(self.fit)
+        fit.study = study
+        columns = replace(self.columns, design=replace(self.columns.design, study=study))
+        robust = self.sandwich
+        if robust is not None:
+            residual = self.response - columns.independent.predict(np.asarray(self.least_squares))
+            robust = sandwich(columns, fit, self.cavity, residual)
+        return self._replace(
+            working=self.working._replace(fit=fit, columns=columns), sandwich=robust
+        )
 
 
 def analyse(working: WorkingFit) -> Analysis:
@@ -90,28 +119,35 @@ def analyse(working: WorkingFit) -> Analysis:
     if robust is None:
         effect = score_design_effect(design, alone.score)
     effects = fit_random_effects(design, response - runaway, effect if independent.is_tall else 1)
+    variances = effects
     if least_squares is None:
         fitted = design.predict(effects.coef)
+        if family.flattens:
+            variances = with_rows_of_one_size(design, response - runaway, effects)
     level = study.population_mean(fitted) * (not family.fit_intercept)
 
+    by_predictor = measure_overfitting(independent, cavity, effect)
+    overfitting, trust = float(mean_eigenvalue(by_predictor)), likelihood_trust(fit, effect)
+
     if family.shape:
-        moments = _several.measure(independent, response, fitted, effects, together, alone)
+        moments = _several.measure(
+            independent, response, fitted, variances, together, alone, overfitting
+        )
         signal = moments.summary
-        trust = likelihood_trust(fit, effect)
-        truth = _several.find_truth(family, fit, alone, moments, trust, level)
+        truth = _several.find_truth(family, fit, alone, moments, trust, level, by_predictor)
         variance = mean_eigenvalue(truth.deflate(truth.deflate(moments.signal).T))
     else:
         if not independent.is_tall:
-            q, noise = wide_variances(effects, together, study, fit.is_sparse)
+            q, noise = wide_variances(variances, together, study, fit.is_sparse)
         else:
             q, noise = least_squares_variances(independent, response, fitted)
             if study.clusters is not None:
                 q = clustered_signal(independent, together.pseudo_response).item()
-        signal = measure_overlap(together, alone, study, q, noise)
-        truth = find_truth(family, fit, alone, signal, effect, level)
+        signal = measure_overlap(together, alone, study, q, noise, overfitting)
+        truth = find_truth(family, fit, alone, signal, trust, level, overfitting)
         variance = signal.signal / truth.inflation**2
     signal_sd = float(np.sqrt(max(variance - excess / truth.inflation**2, 0)))
     return Analysis(
-        working, cavity, local, response, effects, least_squares, robust, effect, signal, constant,
-        truth, signal_sd,
+        working, cavity, local, response, effects, least_squares, robust, effect, overfitting,
+        together.predictor, signal, constant, truth, signal_sd,
     )  # fmt: skip

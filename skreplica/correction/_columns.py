@@ -1,6 +1,6 @@
 """The columns as the correction sees them, and the way back to the user's."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,11 +9,13 @@ import numpy as np
 from skreplica._arrays import Array
 from skreplica._matrix import is_sparse
 from skreplica._progress import report
+from skreplica.correction._absorbed import uninformed_columns, with_absorbed_clusters_split
 from skreplica.correction._concentration import Shapes, measure_shapes
 from skreplica.correction._dependence import Dependence, find_dependence, label_rows
 from skreplica.correction._design import Design
 from skreplica.correction._sample import Objective, Sample
 from skreplica.correction._standardise import standardise
+from skreplica.inputs._dummies import Dummies, find_dummies
 
 # A penalty shares an effect among dependent columns, so they stay in the fit. From this p / n on
 # they leave a dense ridge fit all the same: they matter little, and would double the memory.
@@ -26,15 +28,17 @@ class Columns:
 
     centre: Array
     scale: Array
-    varying: Array  #: The positions of the columns that are not constant.
+    varying: Array  #: The positions of the columns that are neither constant nor `uninformed`.
+    uninformed: Array  #: Those that vary only between rows that the loss never compares.
     in_fit: Array  #: Those that `design` holds.
-    #: The varying columns that it does not, as (position, source, standardised weight) arrays.
-    aliases: tuple[Array, Array, Array]
+    #: The varying columns that depend on others, as (position, source, standardised weight) arrays.
+    dependents: tuple[Array, Array, Array]
     design: Design
     dependence: Dependence  #: Among the columns of `design`.
     shapes: Shapes
     row_labels: Array  #: Equal for rows with equal covariates.
     is_penalised: bool
+    dummies: Dummies  #: Of the user's X.
     #: Work that depends on X alone, which several targets share.
     memo: dict[Any, Any] = field(default_factory=dict)
 
@@ -47,6 +51,13 @@ class Columns:
     def tested(self) -> Array:
         """Their positions."""
         return self.in_fit[self.dependence.kept]
+
+    @property
+    def aliases(self) -> tuple[Array, Array, Array]:
+        """The `dependents` that `design` does not hold."""
+        position, source, weight = self.dependents
+        is_out = ~np.isin(position, self.in_fit)
+        return position[is_out], source[is_out], weight[is_out]
 
     def widen(self, coef: Array) -> Array:
         """Turn coefficients of `independent` into those of `design`."""
@@ -70,6 +81,7 @@ def prepare_columns(sample: Sample, objective: Objective) -> Columns:
     report("decomposing the columns")
     study, centred = sample.study, sample.family.fit_intercept
     matrix, varying, centre, scale = standardise(sample.X, study, centred=centred)
+    compared = sample.family.compared_rows(sample.family.prepare(sample.y, study))
     design, row_labels = Design.of(matrix, study, centred), label_rows(matrix)
     if len(design.spectrum) > design.dimension + 1e-9:
         raise ValueError(
@@ -77,6 +89,14 @@ def prepare_columns(sample: Sample, objective: Objective) -> Columns:
             "columns. Rescale the weights, or use weight_type='sampling'."
         )
     kept, merge = find_dependence(design, row_labels.max() + 1)
+    uninformed = np.zeros(0, np.intp)
+    while len(lost := uninformed_columns(design, kept, compared)):
+        uninformed, rest = (
+            np.append(uninformed, varying[lost]),
+            np.delete(np.arange(design.p), lost),
+        )
+        design, varying = design.select(rest), varying[rest]
+        matrix, (kept, merge) = design.X, find_dependence(design, row_labels.max() + 1)
     has_l2, has_l1 = (np.broadcast_to(size, scale.shape)[varying] > 0 for size in objective[:2])
     stays = has_l1 | (has_l2 & (design.p < _VERY_WIDE * design.n or is_sparse(matrix)))
     stays[kept] = True
@@ -84,13 +104,16 @@ def prepare_columns(sample: Sample, objective: Objective) -> Columns:
         del design
         matrix = matrix.take(np.flatnonzero(stays), axis=1)
         design = Design.of(matrix, study, centred)
-    aliases = np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
+    dependents = np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
     if merge is not None:
-        terms = merge[:, np.flatnonzero(~stays)].tocoo()
-        aliases = varying[~stays][terms.col], varying[kept][terms.row], terms.data
+        others = np.delete(np.arange(len(varying)), kept)
+        terms = merge[:, others].tocoo()
+        dependents = varying[others][terms.col], varying[kept][terms.row], terms.data
         merge = merge[:, np.flatnonzero(stays)] if len(kept) < design.p else None
     dependence = Dependence(np.searchsorted(varying[stays], varying[kept]), merge)
+    design = replace(design, study=with_absorbed_clusters_split(design))
     return Columns(
-        centre, scale, varying, varying[stays], aliases, design, dependence,
+        centre, scale, varying, uninformed, varying[stays], dependents, design, dependence,
         measure_shapes(design), row_labels, bool((has_l2 | has_l1).any()),
+        find_dummies(sample.X, study.counts),
     )  # fmt: skip

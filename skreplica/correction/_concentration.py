@@ -38,7 +38,7 @@ class LocalCurvature(NamedTuple):
 
     over_mean: Array  #: Relative to the curvature that the theory gives every column.
     over_wald: Array  #: Relative to that at the estimate: the likelihood ratio over Wald's z^2.
-    is_separated: Array  #: Whether all its rows pull one way, so that only the penalty holds it.
+    is_separated: Array  #: Whether all its rows pull one way, in any class: the penalty holds it.
 
 
 def measure_shapes(design: Design) -> Shapes:
@@ -99,11 +99,12 @@ def local_curvature(design: Design, fit: Fit, tau: float, columns: Array) -> Loc
         rise = moved.loss - terms.loss[row] + move * score
         is_far = np.abs(move) > 1e-3  # Nearer than this, rounding would swamp the difference.
         path = np.where(is_far, 2 * abs(rise) / np.where(is_far, move, 1) ** 2, local)
-        information, pull = total(x**2 * damped(path, row)), x * counts[row] * score
+        information = total(x**2 * damped(path, row))
         result.over_mean[chosen] = information / (typical * total(x**2 * counts[row]))
         wald = total(x**2 * damped(local, row))
         result.over_wald[chosen] = information / np.maximum(wald, 1e-300)
-        result.is_separated[chosen] = abs(total(pull)) > 0.999 * total(abs(pull))
+        for pull in np.atleast_2d(family.to_base(terms.score[..., row]) * x * counts[row]):
+            result.is_separated[chosen] |= abs(total(pull)) > 0.999 * total(abs(pull))
     return result
 
 

@@ -12,7 +12,7 @@ from skreplica.correction._scale_error import with_scale_error
 from skreplica.correction._uncertainty import Uncertainty
 from skreplica.correction._working_fit import WorkingFit
 from skreplica.correction.priors import _gaussian, _learnt
-from skreplica.correction.priors._base import Shrunk
+from skreplica.correction.priors._base import Shrunk, with_limited_loss
 from skreplica.correction.routes import _given, _sample_form, _several, _wide
 from skreplica.correction.routes._base import Debiased
 
@@ -43,16 +43,19 @@ def correct(working: WorkingFit, covariance: Any, prior: str) -> Result:
         shrunk = (_learnt if prior == "auto" else _gaussian).shrink(analysis)
 
     report("debiasing")
-    if moments is None:
-        tall = _several if working.sample.family.shape else _sample_form
-        route = (tall if columns.independent.is_tall else _wide).debias(analysis)
-    else:
-        route = _given.debias(analysis, moments)
+    route = _debias(analysis, moments)
+    if working.fit.study.clusters is not working.sample.study.clusters:
+        route = _debias(analysis.with_all_clusters(), moments)._replace(predictor=route.predictor)
     shrunk = shrunk or _gaussian.by_filter(analysis, route.predictor.coef, np.asarray(moments))
 
     inflated = route.predictor._replace(coef=columns.widen(route.predictor.coef))
-    debiased = inflated.deflated(analysis).levelled(analysis)
-    predictors = {"debias": debiased, "mse": shrunk.predictor.levelled(analysis)}
+    debiased, best = (
+        each.with_limited_level(analysis).levelled(analysis)
+        for each in (inflated.deflated(analysis), shrunk.predictor)
+    )
+    if not working.steady.is_sparse:  # An L1 base keeps its zeros.
+        best = with_limited_loss(analysis, best)
+    predictors = {"debias": debiased, "mse": best}
     if not all(np.isfinite(each.coef).all() for each in predictors.values()):
         raise FloatingPointError(
             "The replica equations have no finite solution on these data. Check X, y and the "
@@ -60,6 +63,13 @@ def correct(working: WorkingFit, covariance: Any, prior: str) -> Result:
         )
     uncertainty = _uncertainty(analysis, route, debiased)
     return Result(analysis, route, shrunk, predictors, uncertainty, given)
+
+
+def _debias(analysis: Analysis, moments: Array | None) -> Debiased:
+    if moments is not None:
+        return _given.debias(analysis, moments)
+    tall = _several if analysis.fit.problem.family.shape else _sample_form
+    return (tall if analysis.columns.independent.is_tall else _wide).debias(analysis)
 
 
 def _uncertainty(analysis: Analysis, route: Debiased, debiased: Predictor) -> Uncertainty:

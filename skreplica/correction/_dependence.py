@@ -40,7 +40,7 @@ def find_dependence(design: Design, n_distinct_rows: int) -> Dependence:
     if rank == design.p:
         return Dependence(np.arange(design.p), None)
     if design.p < design.dimension or rank <= TALL_RATIO * (n_distinct_rows - 1):
-        return Dependence(*_first_basis(design.factor))
+        return Dependence(*first_basis(design.factor))
     kept, merge = _copies(root := design.root())
     if design.study.clusters is not None:  # Columns that clusters share have no higher rank.
         rank = min(rank, int(design.study.n_units) - 1)
@@ -57,7 +57,7 @@ def find_dependence(design: Design, n_distinct_rows: int) -> Dependence:
 
 
 def _first_basis_nearby(root: Matrix, window: Array) -> tuple[Array, sparse.csr_array]:
-    """Do as `_first_basis`, far faster and to half the digits, which suits exact dependence."""
+    """Do as `first_basis`, far faster and to half the digits, which suits exact dependence."""
     columns = root.take(window, axis=1)
     # Single precision is enough to show that each column keeps 1% of its variance, as most do.
     if strict_cholesky(column_products(columns, np.float32), 0.01) is not None:
@@ -72,7 +72,7 @@ def _first_basis_nearby(root: Matrix, window: Array) -> tuple[Array, sparse.csr_
     return window[is_new], sparse.csr_array(merge)
 
 
-def _first_basis(factor: Array) -> tuple[Array, sparse.csr_array]:
+def first_basis(factor: Array) -> tuple[Array, sparse.csr_array]:
     """Walk through the columns in order, keeping those that add a direction."""
     basis, kept = np.zeros((min(factor.shape), len(factor))), list[int]()
     for index, column in enumerate(factor.T):

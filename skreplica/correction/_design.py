@@ -130,6 +130,13 @@ class Design:
             return self.vectors.T[rows] / np.sqrt(self.counts[rows, None])
         return self.X[rows] @ self.vectors.T / np.sqrt(self.spectrum)
 
+    def group_scores(self, groups: Array) -> Array:
+        """Return the `scores` of each group's dummy, as a vector of unit length."""
+        sums = self.study.group_sums(groups)
+        if self.is_dual:
+            return sums @ self.scores(slice(None))
+        return sums @ self.X @ self.vectors.T / np.sqrt(self.spectrum)
+
     def select(self, columns: Array) -> "Design":
         """Return the design of some of the columns."""
         if len(columns) == self.p:
@@ -259,6 +266,12 @@ class Design:
             spectrum = self.spectrum.astype(self.vectors.dtype)
             return np.einsum("k,ki,ki->i", spectrum, self.vectors, self.vectors) / self.counts
         return np.einsum("ij,ij->i", self.X, self.X)
+
+    @property
+    def unevenness(self) -> float:
+        """The coefficient of variation of those squared lengths."""
+        squares = self.row_squares
+        return float(np.sqrt(self.study.mean((squares / self.study.mean(squares) - 1) ** 2)))
 
     def shrinkage(self) -> float:
         """Return Ledoit and Wolf's weight on the identity, for counted rows."""

@@ -4,10 +4,12 @@ For a trial inflation, the true predictor given the cavity is normal with a know
 variance. Integrating the likelihood over it gives a marginal loss, the true nuisance
 parameters, and the last RS equation, ``inflation = d / g``. The estimate minimises
 
-    marginal loss + (log(d / g) - log inflation)^2 / (2 * 0.1^2) + signal_sd^2 / (2 * 10^2)
+    marginal loss + (log(d / g) - log inflation)^2 / (2 equation_sd^2)
+                  + (log inflation)^2 / (2 prior_sd^2) + signal_sd^2 / (2 * 10^2)
 
 The equation decides for weak signals, where the likelihood is flat. The likelihood decides for
-nearly separable data, where the equation is. The last term keeps the signal finite.
+nearly separable data, where the equation is. The third term leaves an inflation of 1 where there is
+nothing to correct, and the last keeps the signal finite.
 """
 
 from collections.abc import Callable
@@ -17,12 +19,13 @@ import numpy as np
 
 from skreplica._arrays import Array, centre
 from skreplica.correction._cavity import Cavity
+from skreplica.correction._overfitting import least_log_inflation, limited, prior_sd
 from skreplica.correction._signal import Signal
 from skreplica.families._base import Family, Terms
 from skreplica.families._quadrature import marginal_terms
 from skreplica.solver._fit import Fit
 
-EQUATION_SD = 0.1
+_EQUATION_SD = 0.1
 SIGNAL_PRIOR_VARIANCE = 10.0**2
 _MAX_STEP = 0.6
 _TOLERANCE = 4e-3
@@ -55,7 +58,13 @@ class Trial(NamedTuple):
 
 
 def find_truth(
-    family: Family, fit: Fit, cavity: Cavity, signal: Signal, design_effect: float, level: float
+    family: Family,
+    fit: Fit,
+    cavity: Cavity,
+    signal: Signal,
+    trust: float,
+    level: float,
+    overfitting: float,
 ) -> Truth:
     """Estimate the inflation; `level` is the known mean of the inflated true predictor."""
     y, counts = fit.problem.y, fit.study.population
@@ -64,8 +73,8 @@ def find_truth(
         nuisance, point = family.start(y, counts), fit.point
         return Truth(1.0, nuisance, np.zeros(1), np.inf, point.eta, point.terms, mean)
     if family.has_dispersion:
-        return _closed_form(family, fit, cavity, signal, level)
-    return _integrated(family, fit, cavity, signal, likelihood_trust(fit, design_effect), mean)
+        return _closed_form(family, fit, cavity, signal, mean, overfitting)
+    return _integrated(family, fit, cavity, signal, trust, mean, overfitting)
 
 
 def likelihood_trust(fit: Fit, design_effect: float) -> float:
@@ -73,17 +82,23 @@ def likelihood_trust(fit: Fit, design_effect: float) -> float:
     return 1 / (max(design_effect, 1) * float(fit.study.population_mean(fit.study.sampling)))
 
 
-def _equation_sd(cavity: Cavity) -> float:
-    """Return the equation's error, which vanishes with the overfitting.
+def equation_sd(overfitting: float, df: float) -> float:
+    """Return the equation's error, which vanishes with the overfitting, and averages over `df`.
 
     The likelihood's does not if a rare column carries the signal: it would move the odds ratio of
     a 2 x 2 table from 19 to 21.5.
     """
-    return min(EQUATION_SD, cavity.tau / 5)
+    return min(_EQUATION_SD, overfitting / np.clip(np.sqrt(df), 1, 5))
 
 
 def _integrated(
-    family: Family, fit: Fit, cavity: Cavity, signal: Signal, trust: float, mean: Array
+    family: Family,
+    fit: Fit,
+    cavity: Cavity,
+    signal: Signal,
+    trust: float,
+    mean: Array,
+    overfitting: float,
 ) -> Truth:
     """Minimise the objective above."""
     y, study, counts, sd = fit.problem.y, fit.study, fit.study.population, signal.unexplained**0.5
@@ -110,19 +125,31 @@ def _integrated(
         nuisance, terms = family.profile(y, counts, mean, start)
         return Truth(1.0, nuisance, np.zeros_like(nuisance), np.inf, mean, terms, mean)
 
-    # Starting with a modest spread keeps the search from the equation's spurious small root.
-    first = np.log(max(sd / 1.5, 1.0))
+    first = first_trial(sd, overfitting)
     guess = family.profile(y, counts, mean * np.exp(-first), start)[0]
     trial = evaluate(first, guess)
-    last, sharpness, drift, _ = search(evaluate, trial, signal.signal, _equation_sd(cavity))
+    widths = equation_sd(overfitting, fit.df), prior_sd(overfitting)
+    last, sharpness, drift, _ = search(
+        evaluate, trial, signal.signal, least_log_inflation(fit), *widths
+    )
     inflation = float(np.exp(last.at))
     mean, sd = mean / inflation, sd / inflation
     posterior_mean = mean + sd**2 * last.terms.score
     return Truth(inflation, last.nuisance, drift, sharpness, posterior_mean, last.terms, mean)
 
 
+def first_trial(unexplained_sd: float, overfitting: float) -> float:
+    """Start with a modest spread, which keeps the search from the equation's spurious root."""
+    return float(limited(np.log(max(unexplained_sd / 1.5, 1.0)), overfitting))
+
+
 def search(
-    evaluate: Callable[[float, Array], Trial], first: Trial, signal: float, equation_sd: float
+    evaluate: Callable[[float, Array], Trial],
+    first: Trial,
+    signal: float,
+    least: float,
+    equation_sd: float,
+    prior_sd: float,
 ) -> tuple[Trial, float, Array, float]:
     """Return the best trial, with the derivatives there: sharpness, drift and the mismatch's.
 
@@ -134,7 +161,8 @@ def search(
     for _ in range(60):
         trials = [evaluate(at, guess), *trials[:2]]
         slope, sharpness, drift, rate = _derivatives(trials, signal, equation_sd)
-        wanted = -slope / sharpness
+        slope, sharpness = slope + at / prior_sd**2, sharpness + prior_sd**-2
+        wanted = np.clip(at - slope / sharpness, max(least, -2 * prior_sd), 2 * prior_sd) - at
         if wanted * step < 0:  # It overshot, so the minimum is bracketed.
             longest = min(longest, 0.7 * abs(step))
         step = float(np.clip(wanted, -longest, longest))
@@ -144,26 +172,35 @@ def search(
     return trials[0]._replace(at=at, nuisance=guess), sharpness, drift, rate
 
 
-def _closed_form(family: Family, fit: Fit, cavity: Cavity, signal: Signal, level: float) -> Truth:
+def _closed_form(
+    family: Family, fit: Fit, cavity: Cavity, signal: Signal, mean: Array, overfitting: float
+) -> Truth:
     """Take the inflation from ``d / g`` alone, for a family that has d in closed form."""
     counts, weights, y, point = fit.study.counts, fit.study.weights, fit.problem.y, fit.point
     rows = family.rows(y, point.nuisance)
     d = (counts * weights) @ family.score_overlap(rows, cavity.predictor, cavity.tau * weights)
     inflation = float(d / cavity.g) if cavity.F > 1e-18 * d else 1.0
+    inflation = max(inflation, np.exp(least_log_inflation(fit)))
     if fit.study.weight_type == "sampling":
-        inflation *= _calibration(family, fit, cavity, signal.slope / inflation)
-    mean = signal.slope * centre(cavity.predictor, fit.study.population) + level
+        inflation *= _calibration(family, fit, cavity, signal.slope / inflation, overfitting)
+    # d and g differ by about the sum of the scores, whose noise one large cluster can make large.
+    noise = fit.study.variance_of_sum(cavity.score) / cavity.g**2
+    prior = prior_sd(overfitting) ** 2
+    change = np.log(max(inflation, 1e-300)) * prior / (prior + noise)
+    inflation = float(np.exp(limited(change, overfitting)))
     sd = signal.unexplained**0.5
     nuisance, nearby = (
         family.true_nuisance(y, fit.study.population, mean / alpha, sd / alpha)
         for alpha in (inflation, inflation * np.exp(1e-3))
     )
     drift = (nearby - nuisance) / 1e-3
-    sharpness = EQUATION_SD**-2
+    sharpness = _EQUATION_SD**-2 + 1 / prior
     return Truth(inflation, nuisance, drift, sharpness, point.eta, point.terms, mean / inflation)
 
 
-def _calibration(family: Family, fit: Fit, cavity: Cavity, slope: float) -> float:
+def _calibration(
+    family: Family, fit: Fit, cavity: Cavity, slope: float, overfitting: float
+) -> float:
     """Return the factor by which the outcome's regression on the cavity corrects the inflation.
 
     The closed form changes an outcome but not its weight, so it errs if weights follow outcomes.
@@ -174,7 +211,7 @@ def _calibration(family: Family, fit: Fit, cavity: Cavity, slope: float) -> floa
     eta = centre(eta, study.population * terms.curvature)
     information = study.population @ (terms.curvature * eta**2)
     pull = study.sampling * terms.score * eta
-    noise = study.variance_of_sum(pull) / _equation_sd(cavity) ** 2
+    noise = study.variance_of_sum(pull) / equation_sd(overfitting, fit.df) ** 2
     return float(np.exp(-information * (study.counts @ pull) / (information**2 + noise + 1e-300)))
 
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skreplica._arrays import Array
+from skreplica._arrays import Array, centre
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._cavity import Cavity
 from skreplica.correction._design import Design
+from skreplica.correction._overfitting import limited_nuisance
 
 
 class Predictor(NamedTuple):
@@ -30,6 +31,19 @@ class Predictor(NamedTuple):
             nuisance = family.shifted(nuisance, -level)
         coef, sd = truth.deflate(self.coef), self.error_sd / truth.inflation
         return Predictor(coef, lambda: truth.deflate(self.held_out()), nuisance, sd)
+
+    def with_limited_level(self, analysis: Analysis) -> "Predictor":
+        """Hold the nuisance parameters within the overfitting of the classical ones."""
+        design, family = analysis.columns.design, analysis.fit.problem.family
+        if not analysis.has_level:
+            return self
+        eta = design.predict(self.coef)
+        if not design.centred:  # The columns' own level is replaced in `levelled`.
+            eta = centre(eta, design.study.population)
+        nuisance = limited_nuisance(
+            family.with_intercept(True), analysis.fit, eta, self.nuisance, analysis.overfitting
+        )
+        return self._replace(nuisance=nuisance)
 
     def levelled(self, analysis: Analysis) -> "Predictor":
         """Add the class shift, and give the level to the columns if there is no intercept."""

@@ -8,8 +8,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from skreplica._arrays import Array, along
+from skreplica._arrays import Array, along, mean_eigenvalue
 from skreplica._linalg import apply_to_grams, gram_root, inverse_root, weighted_gram
 from skreplica._matrix import column_squares, mixed_rows
 from skreplica.correction._cavity import Cavity
@@ -57,20 +58,51 @@ def model_covariance(columns: Columns, fit: Fit, noise: float) -> tuple[Array, f
 
 
 def effective_units(
-    study: Study, variances: Array, influence: Callable[[Array], Array], p: int
+    columns: Columns, study: Study, variances: Array, influence: Callable[[Array], Array]
 ) -> Array:
     """Return how many equal units each coefficient rests on, by Satterthwaite's rule.
 
     `variances` are those of the observations' scores, and `influence` gives their effects on the
     coefficients for an index of rows. A treatment given to 4 clusters of 50 rests on about 4.
+
+    A second line has the same for the column's whole factor: the least for any level against the
+    mean of the levels, which does not depend on the reference.
     """
+    against_mean, factor_of_level, factor = _levels_against_their_mean(columns)
+    p = len(factor) + len(factor_of_level)
     total, squares = np.zeros((2, p))
     for rows in study.cluster_blocks(p):
-        shares = (influence(rows.ravel()) ** 2).reshape(*rows.shape, p)
+        own = influence(rows.ravel())
+        shares = (np.hstack([own, own @ against_mean]) ** 2).reshape(*rows.shape, p)
         shares = np.einsum("ci,cij->cj", (study.counts * variances)[rows], shares)
         copies = study.counts[rows[:, 0]] if study.clusters is None else np.ones(len(rows))
         total, squares = total + shares.sum(axis=0), squares + (1 / copies) @ shares**2
-    return total**2 / np.maximum(squares, 1e-300)
+    by_column, by_level = np.split(total**2 / np.maximum(squares, 1e-300), [len(factor)])
+    by_factor = np.full(len(factor), np.inf)
+    np.minimum.at(by_factor, factor_of_level, by_level)
+    by_factor = by_factor[factor]
+    return np.array([by_column, np.where(np.isinf(by_factor), by_column, by_factor)])
+
+
+def effective_total(study: Study, fit: Fit) -> float:
+    """Return how many equal units a column would rest on that is the same size in every row."""
+    variances = study.weights * mean_eigenvalue(fit.curvature)
+    return float((study.counts @ variances) ** 2 / study.variance_of_sum(variances))
+
+
+def _levels_against_their_mean(columns: Columns) -> tuple[sparse.csr_array, Array, Array]:
+    """Return those contrasts of the independent columns; each one's factor, and each column's."""
+    tested, dummies = columns.tested, columns.dummies
+    _, factor, sizes = np.unique(dummies["factor"][tested], return_inverse=True, return_counts=True)
+    to_effect = ((dummies["high"] - dummies["low"]) / columns.scale)[tested]
+    parts, several = [sparse.csr_array((len(tested), 0))], np.flatnonzero(sizes > 1)
+    for levels in (np.flatnonzero(factor == each) for each in several):
+        layout = to_effect[levels], (levels, np.arange(len(levels)))
+        effects = sparse.csr_array(layout, (len(tested), len(levels)))
+        # The last of these is for the reference level, whose effect is 0.
+        count = len(levels) + 1
+        parts.append(effects @ sparse.csr_array(np.eye(count)[:-1] - 1 / count))
+    return sparse.csr_array(sparse.hstack(parts)), np.repeat(several, sizes[several] + 1), factor
 
 
 def adjusted_residuals(design: Design, residual: Array) -> Array:
@@ -135,6 +167,6 @@ def sandwich(columns: Columns, fit: Fit, cavity: Cavity, residual: Array) -> San
     slopes = np.linalg.lstsq(rows / lengths, own, rcond=1e-6)[0].T / lengths
     anchors = family.anchors(*at_fit)[0] - slopes
     count = effective_units(
-        study, study.weights * curvature, lambda i: direction[i] @ root.T @ root, p
+        columns, study, study.weights * curvature, lambda i: direction[i] @ root.T @ root
     )
     return Sandwich(rows, anchors, np.linalg.qr(own - rows @ slopes.T)[1].T, count - 1)

@@ -14,7 +14,15 @@ from skreplica._arrays import Array, centre, mean_eigenvalue
 from skreplica._linalg import symmetric_power
 from skreplica.correction._cavity import Cavity
 from skreplica.correction._design import Design
-from skreplica.correction._inflation import EQUATION_SD, SIGNAL_PRIOR_VARIANCE, Trial, Truth, search
+from skreplica.correction._inflation import (
+    SIGNAL_PRIOR_VARIANCE,
+    Trial,
+    Truth,
+    equation_sd,
+    first_trial,
+    search,
+)
+from skreplica.correction._overfitting import least_log_inflation, prior_sd, reach
 from skreplica.correction._signal import RandomEffects, Signal, cluster_gain, clustered_signal
 from skreplica.families._base import Family
 from skreplica.inputs._study import Study
@@ -52,6 +60,7 @@ def measure(
     effects: RandomEffects,
     together: Cavity,
     alone: Cavity,
+    overfitting: float,
 ) -> Moments:
     """Split the response's covariance into signal and noise, and find the cavity's share."""
     study = design.study
@@ -74,7 +83,8 @@ def measure(
     gain = 1.0
     if alone is not together:
         chance = np.vdot(variance, (study.counts * together.pull) @ together.pull.T)
-        gain = cluster_gain(np.trace(overlap), np.trace(_cavity_moments(alone, study)[1]), chance)
+        overlaps = np.trace(overlap), np.trace(_cavity_moments(alone, study)[1])
+        gain = cluster_gain(*overlaps, chance, overfitting)
     # No canonical correlation can exceed 1.
     left, correlations, right = np.linalg.svd(symmetric_power(signal, -0.5) @ overlap @ whitener)
     shared = symmetric_power(signal, 0.5) @ (left * np.minimum(correlations, 1)) @ right
@@ -97,8 +107,8 @@ def _deviations(mean: Array, covariance: Array, counts: Array) -> Array:
 
 def _marginal(
     C: Array, y: Array, weights: Array, mean: Array, deviations: Array
-) -> tuple[Array, Array, Array]:
-    """Return the rows' scores, their total information, and the scores' total at each node.
+) -> tuple[float, Array, Array, Array]:
+    """Return the loss, the rows' scores, their information, and the scores' total at each node.
 
     A row's exponentials and a node's multiply, so no array has classes, rows and nodes at once.
     """
@@ -107,6 +117,7 @@ def _marginal(
     )
     totals = own.T @ drawn
     mass = drawn[y] / totals
+    loss = -weights @ np.log(own[y, np.arange(len(y))] * mass.mean(axis=1))
     mass /= mass.sum(axis=1, keepdims=True)
     shares = own * (drawn @ (mass / totals).T)
     second, by_pair = np.empty((len(C), len(C))), mass / totals**2
@@ -114,25 +125,34 @@ def _marginal(
         second[index] = ((weights * line * own) @ by_pair * drawn) @ node
     information = np.diag(shares @ weights) - 2 * second + (weights * shares) @ shares.T
     by_node = (weights * C.T[:, y]) @ mass - C.T @ ((weights * own) @ (mass / totals) * drawn)
-    return C.T[:, y] - C.T @ shares, C.T @ information @ C, by_node
+    return loss, C.T[:, y] - C.T @ shares, C.T @ information @ C, by_node
 
 
 def find_truth(
-    family: Family, fit: Fit, cavity: Cavity, moments: Moments, trust: float, level: Array
+    family: Family,
+    fit: Fit,
+    cavity: Cavity,
+    moments: Moments,
+    trust: float,
+    level: Array,
+    overfitting: Array,
 ) -> Truth:
     """Estimate the inflation; `level` is the known mean of the inflated true predictor."""
     y, study, weights, (k,) = fit.problem.y, fit.study, fit.study.population, family.shape
     mean = moments.slope @ centre(cavity.predictor, weights) + level[..., None]
     deviations = _deviations(mean, moments.unexplained, weights)
     identity, pull = np.eye(k), cavity.pull
-    sd = min(EQUATION_SD, mean_eigenvalue(cavity.tau @ cavity.g) / study.n)
+    # The size moves every predictor, so the one that is overfitted least sets its limit.
+    widths, axes = np.linalg.eigh(overfitting)
+    sd, prior = equation_sd(widths.mean(), fit.df), axes / prior_sd(widths) ** 2 @ axes.T
 
-    def evaluate(deflation: Array, nuisance: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the equation's mismatch, the loss's gradient and information, and the nuisance."""
+    def evaluate(deflation: Array, nuisance: Array) -> tuple[Array, float, Array, Array, Array]:
+        """Return the equation's mismatch; the loss, its gradient and information; the nuisance."""
         here, spread = deflation @ mean, deflation @ deviations
         for _ in range(50):
             full = here + family.rows(y, nuisance)[1]
-            score, information, by_node = _marginal(family.contrasts, y, weights, full, spread)
+            found = _marginal(family.contrasts, y, weights, full, spread)
+            loss, score, information, by_node = found
             step = family.fit_intercept * symmetric_power(information, -1) @ (score @ weights)
             nuisance = nuisance + step / max(np.abs(step).max(), 1)
             if np.abs(step).max() < 5e-4:
@@ -145,39 +165,50 @@ def find_truth(
         shape = np.clip(ratio / size - identity * np.trace(ratio / size) / k, -1, 1)
         # Stein's form of the second term would let a wide spread outrun its nodes, and run away.
         gradient = (weights * score) @ here.T + by_node @ spread.T
-        return np.log(size) * identity + shape, -trust * gradient, trust * information, nuisance
+        mismatch = np.log(size) * identity + shape
+        return mismatch, trust * loss, -trust * gradient, trust * information, nuisance
 
     def scaled(at: float, guess: Array) -> Trial:
-        mismatch, gradient, _, nuisance = evaluate(np.exp(-at) * identity, guess)
+        mismatch, _, gradient, _, nuisance = evaluate(np.exp(-at) * identity, guess)
         return Trial(at, np.trace(mismatch) / k, -np.trace(gradient), nuisance, fit.point.terms)
 
-    first = np.log(max(np.sqrt(mean_eigenvalue(moments.unexplained)) / 1.5, 1.0))
+    first = first_trial(np.sqrt(mean_eigenvalue(moments.unexplained)), widths[0])
     guess = family.profile(y, weights, np.exp(-first) * mean, family.start(y, weights))[0]
     trial = scaled(first, guess)
-    last, sharpness, drift, rate = search(scaled, trial, np.trace(moments.signal), sd / np.sqrt(k))
+    limits = least_log_inflation(fit), sd / np.sqrt(k), np.trace(prior) ** -0.5
+    last, sharpness, drift, rate = search(scaled, trial, np.trace(moments.signal), *limits)
 
-    shape, nuisance, longest, before = np.zeros((k, k)), last.nuisance, 0.3, np.zeros((k, k))
-    for _ in range(20):
-        deflation = np.exp(-last.at) * expm(shape)
-        mismatch, gradient, information, nuisance = evaluate(deflation, nuisance)
-        signal = deflation @ moments.signal @ deflation.T
+    def at_shape(shape: Array, guess: Array) -> tuple[float, Array, Array]:
+        """Return the objective, a rough Newton step and the nuisance parameters."""
+        deflation, change = np.exp(-last.at) * expm(shape), shape - last.at * identity
+        mismatch, loss, gradient, information, nuisance = evaluate(deflation, guess)
+        signal = deflation @ moments.signal @ deflation.T / SIGNAL_PRIOR_VARIANCE
         traceless = shape - identity * np.trace(shape) / k
+        squares = np.sum(mismatch**2) / sd**2 + np.sum(traceless**2) / _SHAPE_SD**2
+        objective = loss + (squares + np.trace(signal) + np.vdot(change, prior @ change)) / 2
+        # Every entry of the mismatch is taken to change at the rate that its size does.
         size_mismatch = identity * np.trace(mismatch) / k
         gradient += (abs(rate) * (mismatch - size_mismatch) - rate * size_mismatch) / sd**2
-        gradient += signal / SIGNAL_PRIOR_VARIANCE + traceless / _SHAPE_SD**2
+        gradient += signal + traceless / _SHAPE_SD**2 + prior @ change
         # The loss's Hessian is about the information times the mean's covariance, both matrices.
-        left, rows = np.linalg.eigh(information)
-        right, columns = np.linalg.eigh(_scatter(study, deflation @ mean, deflation @ mean))
-        hessian = np.outer(np.maximum(left, 0), right) + (rate / sd) ** 2 + _SHAPE_SD**-2
-        step = -rows @ (rows.T @ gradient @ columns / hessian) @ columns.T
-        size = float(np.linalg.norm(step, 2))
-        if np.vdot(step, before) < 0:  # It overshot.
-            longest = min(longest, float(np.linalg.norm(before, 2)) / 2)
-        before = step * min(longest / max(size, 1e-300), 1)
-        shape += before
-        if min(size, longest) < 5e-3:
+        spreads, columns = np.linalg.eigh(_scatter(study, deflation @ mean, deflation @ mean))
+        hessians = np.multiply.outer(spreads, symmetric_power(information, 1)) + prior
+        hessians += ((rate / sd) ** 2 + _SHAPE_SD**-2) * identity
+        step = -np.linalg.solve(hessians, (gradient @ columns).T[..., None])[..., 0].T @ columns.T
+        excess = np.linalg.norm(axes.T @ (change + step) / reach(widths)[:, None], 2)
+        return objective, (change + step) / max(excess, 1) - change, nuisance
+
+    # The steps are rough, so each must prove itself on the objective.
+    shape, longest = np.zeros((k, k)), 0.3
+    objective, step, nuisance = at_shape(shape, last.nuisance)
+    for _ in range(20):
+        if (length := min(size := float(np.linalg.norm(step, 2)), longest)) < 5e-3:
             break
+        moved = shape + step * length / size
+        if (found := at_shape(moved, nuisance))[0] < objective:
+            shape, (objective, step, nuisance) = moved, found
+        else:
+            longest = length / 3
     deflation = np.exp(-last.at) * expm(shape)
-    nuisance, mean = evaluate(deflation, nuisance)[3], deflation @ mean
-    inflation = float(np.exp(last.at - np.trace(shape) / k))
+    inflation, mean = float(np.exp(last.at - np.trace(shape) / k)), deflation @ mean
     return Truth(inflation, nuisance, drift, sharpness / k, mean, fit.point.terms, mean, deflation)

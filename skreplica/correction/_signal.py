@@ -9,9 +9,11 @@ from skreplica._arrays import Array, along, centre
 from skreplica._linalg import symmetric_power
 from skreplica.correction._cavity import Cavity
 from skreplica.correction._design import TALL_RATIO, Design
+from skreplica.correction._overfitting import limited, prior_sd
 from skreplica.inputs._study import Study
 
 _LOG_SIGNAL_TO_NOISE = np.linspace(-16, 28, 45)
+_EVEN_ROWS = 0.15  # Squared lengths that vary by less than this bias the effects by under 4%.
 
 
 class RandomEffects(NamedTuple):
@@ -119,6 +121,27 @@ def fit_random_effects(design: Design, response: Array, design_effect: float = 1
     return RandomEffects(coef, ridge, noise, signal, shares, max(1 / typical - 1, 1e-300), is_vague)
 
 
+def with_rows_of_one_size(design: Design, response: Array, effects: RandomEffects) -> RandomEffects:
+    """Return `effects` with the signal that REML finds once all rows are scaled alike, if more.
+
+    On wide data REML leans on whether larger rows have larger responses. A score that is bounded
+    gives them none, so REML would see little signal however much there is.
+    """
+    if not design.p or design.unevenness < _EVEN_ROWS:
+        return effects
+    sizes = design.row_squares / design.study.mean(design.row_squares)
+    rows = np.zeros((len(sizes), min(design.p, len(sizes))))  # With the products that X's have.
+    np.multiply(
+        design.scores(slice(None)), design.spectrum**0.5, out=rows[:, : len(design.spectrum)]
+    )
+    rows /= np.sqrt(np.maximum(sizes, 1e-12))[:, None]
+    if design.centred:
+        rows -= (design.study.stratum_means(design.counts) @ rows)[design.study.stratum_codes]
+    signal = fit_random_effects(Design.of(rows, design.study, design.centred), response).signal
+    gain = np.clip(signal - effects.signal, 0, effects.noise)
+    return effects._replace(signal=effects.signal + gain, noise=effects.noise - gain)
+
+
 def least_squares_variances(design: Design, response: Array, fitted: Array) -> tuple[float, float]:
     """Return unbiased signal and noise variances from the least squares fit."""
     noise = design.counts @ (response - fitted) ** 2 / (design.dimension - design.p)
@@ -164,23 +187,25 @@ def wide_variances(
     return effects.signal, effects.noise
 
 
-def cluster_gain(together: float, alone: float, chance: float) -> float:
+def cluster_gain(together: float, alone: float, chance: float, overfitting: float) -> float:
     """Return the ratio of two overlaps, whose error has the variance `chance`.
 
     Rows put back alone show the same true overlap, times their own inflation. A weak signal
-    leaves the ratio to chance, so it is drawn towards 1.
+    leaves the ratio to chance, so it is drawn towards 1 by a prior as wide as the overfitting.
     """
-    return float(max((together * alone + chance) / (alone**2 + chance), 0.1)) if chance else 1.0
+    weight = chance / min(prior_sd(overfitting), 1) ** 2
+    gain = (together * alone + weight) / (alone**2 + weight) if chance else 1.0
+    return float(np.exp(limited(np.log(max(gain, 0.1)), overfitting)))
 
 
 def measure_overlap(
-    cavity: Cavity, alone: Cavity, study: Study, signal: float, noise: float
+    cavity: Cavity, alone: Cavity, study: Study, signal: float, noise: float, overfitting: float
 ) -> Signal:
     """Add the cavity's variance and its overlap with the truth to the two variances."""
     variance, overlap = _cavity_moments(cavity, study)
     gain = 1.0
     if alone is not cavity:
         chance = variance * cavity.F / cavity.g**2
-        gain = cluster_gain(overlap, _cavity_moments(alone, study)[1], chance)
+        gain = cluster_gain(overlap, _cavity_moments(alone, study)[1], chance, overfitting)
     overlap = min(overlap, (signal * variance) ** 0.5)
     return Signal(float(signal), float(noise), variance, overlap, gain)

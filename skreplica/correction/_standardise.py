@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from skreplica._arrays import Array, blocks
-from skreplica._matrix import LessLowRank, Matrix, is_thin
+from skreplica._matrix import LessLowRank, Matrix, column_squares, is_thin, mixed_rows
 from skreplica.inputs._study import Study
 
 
@@ -71,3 +71,11 @@ def _standardise_sparse(X: sparse.csc_array, study: Study, centred: bool) -> Sta
     scale[is_constant], columns = 1.0, np.flatnonzero(~is_constant)
     matrix = LessLowRank(sparse.csc_array(X.multiply(1 / scale)), left, right / scale).take(columns)
     return Standardised(matrix if len(columns) > X.shape[0] else matrix[:], columns, mean, scale)
+
+
+def varies_within(matrix: Matrix, groups: Array | None, study: Study) -> Array:
+    """Return a mask of the standardised columns that vary within some group of rows."""
+    if groups is None:
+        return np.ones(matrix.shape[1], bool)
+    between = column_squares(mixed_rows(study.group_sums(groups), matrix))
+    return between < (1 - 1e-11) * study.n

@@ -2,6 +2,8 @@
 
 Any penalty serves the theory, which undoes it in one linear step at the mean curvature. So the
 working fit takes a ridge under which that step is accurate, or the base's where that is lighter.
+Both act on the standardised columns.
+A column for which the step still proves inaccurate loses its ridge.
 """
 
 from enum import Enum, auto
@@ -12,10 +14,10 @@ from scipy import linalg
 
 from skreplica._arrays import LARGE, Array, mean_eigenvalue
 from skreplica._linalg import strict_cholesky, weighted_gram
-from skreplica._matrix import column_ranges
 from skreplica.correction._columns import Columns
 from skreplica.correction._concentration import Shapes
 from skreplica.correction._design import TALL_RATIO, Design
+from skreplica.correction._lighten import leading_columns, lightened
 from skreplica.correction._sample import Objective, Sample
 from skreplica.solver._fit import Fit, InterceptPenalty
 from skreplica.solver._newton import Optimum, Problem
@@ -49,7 +51,8 @@ class WorkingFit(NamedTuple):
     #: What predictions may draw on: the base, with a ridge of 1 or more if all but separated.
     steady: Fit
     trouble: Trouble | None
-    separated: Array
+    separated: Array  #: The columns that run away under the base's penalty.
+    held: Array  #: Those that would, but for it.
 
     @property
     def raw(self) -> Fit:
@@ -82,7 +85,7 @@ def base_fit(sample: Sample, columns: Columns, objective: Objective, start: Arra
         intercept = InterceptPenalty(ridge, lasso, origin)
     start = (start.reshape((-1, len(scale)) if family.shape else -1) * scale)[..., used]
     kind = SeveralFit if family.shape else Fit
-    return kind(problem, study, start, intercept, memo=columns.memo)
+    return kind(problem, columns.design.study, start, intercept, memo=columns.memo)
 
 
 def choose_working_fit(
@@ -100,8 +103,10 @@ def choose_working_fit(
     at_null = problem.family.terms(null, np.zeros((*problem.family.shape, len(design.X))))
     events = population @ mean_eigenvalue(at_null.curvature)
     is_crowded = is_wide or design.p > _CROWDED * events
-    is_replaced = (problem.l1 > 0) | (is_crowded and np.median(problem.l2 / ridge) < 0.25)
-    l2 = np.where(is_replaced, ridge, np.minimum(problem.l2, ridge))
+    # The base's penalty as it would be on standardised columns, so that their units play no part.
+    unit_free = problem.l2 * columns.scale[columns.in_fit] ** 2
+    is_replaced = (problem.l1 > 0) | (is_crowded and np.median(unit_free / ridge) < 0.25)
+    l2 = np.where(is_replaced, ridge, np.minimum(unit_free, ridge))
     # Only an L1 fit finds a few strong effects among more columns than rows.
     stays = (problem.l1 > 0) & is_wide
     if keep_base:  # Outside this range, counts come out 12% too small and Cox fits cover 0.90.
@@ -109,7 +114,7 @@ def choose_working_fit(
     stays &= ~shapes.concentrated
     working = base.with_penalty(np.where(stays, problem.l2, l2), problem.l1 * stays)
 
-    is_free = (problem.l2 < _NEGLIGIBLE_PENALTY) & (problem.l1 == 0)
+    is_free = (unit_free < _NEGLIGIBLE_PENALTY) & (problem.l1 == 0)
     suspect = base if is_crowded and is_free.any() else working
     trouble, separated = None, _NO_COLUMNS
     if np.count_nonzero(is_free) >= design.dimension:
@@ -126,11 +131,18 @@ def choose_working_fit(
             "Newton's method could not reach the optimum of the base's loss. Check X and y for "
             "extreme values, or give the base a stronger penalty."
         )
-    steady = actual if actual.is_sparse else base
+    ridged, (working, held) = working, lightened(working, columns)
+    # A column that has lost its ridge and stays finite is only nearly separated.
+    separated = separated[working.problem.l2[separated] == ridged.problem.l2[separated]]
+    trouble = None if trouble is Trouble.SEPARATED and not len(separated) else trouble
+    # Where the base's ridge is light, its fit on standardised columns stands in for it.
+    steady = actual if actual.is_sparse else ridged if (unit_free <= ridge).all() else base
     if trouble or (is_crowded and not problem.l1.any()):
         steady = base.with_penalty(np.maximum(problem.l2, 1), problem.l1)
     has_optimum = not (trouble and (is_free.any() or not base.optimum.converged))
-    return WorkingFit(sample, columns, working, actual, has_optimum, steady, trouble, separated)
+    return WorkingFit(
+        sample, columns, working, actual, has_optimum, steady, trouble, separated, held
+    )
 
 
 def _find_trouble(fit: Fit, design: Design, is_crowded: bool) -> tuple[Trouble | None, Array]:
@@ -165,5 +177,4 @@ def _runaway_columns(problem: Problem, design: Design, optimum: Optimum) -> Arra
         ratios, directions = linalg.eigh(hessian, gram + padding)
         flat = directions[:, ratios <= max(limit, ratios[0])]
         runaway = flat @ (flat.T @ (gram @ runaway))
-    effect = np.abs(runaway).reshape(-1, design.p).max(axis=0) * column_ranges(problem.X)
-    return np.flatnonzero(effect >= 0.25 * effect.max())  # The others only follow the leaders.
+    return leading_columns(runaway, problem.X)

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
-from sklearn.metrics import d2_tweedie_score
+from sklearn.metrics import d2_tweedie_score, mean_tweedie_deviance
 from sklearn.utils import Tags
 
 from skreplica._arrays import Array
@@ -20,7 +20,7 @@ from skreplica.families._log_linear import capped_exp
 from skreplica.families._poisson import Poisson
 from skreplica.families._tweedie import Tweedie
 from skreplica.inputs._features import check_new_features
-from skreplica.inputs._rows import are_whole
+from skreplica.inputs._rows import are_whole, check_offset, check_weights
 from skreplica.inputs._study import Study
 from skreplica.inputs._targets import check_numeric
 
@@ -86,7 +86,8 @@ class AmountRegressor(RegressorMixin, ReplicaCorrected):
         X, y, sample_weight, clusters, offset, **params
             As for every wrapper.
         exposure : array-like of shape (n_samples,), default=None
-            The time or size that each row's amount was gathered over. Its log is an offset.
+            The time or size that each row's amount was gathered over. The amount is a sum over it,
+            so its mean and its variance are both in proportion to it.
 
         Returns
         -------
@@ -154,6 +155,8 @@ class AmountRegressor(RegressorMixin, ReplicaCorrected):
     ) -> float:
         """Return D^2, the share of the deviance explained, as the base does.
 
+        The model that it is compared with has the offset and the exposure too.
+
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
@@ -168,7 +171,19 @@ class AmountRegressor(RegressorMixin, ReplicaCorrected):
         """
         mean = np.maximum(self.predict(X, offset=offset, exposure=exposure), np.finfo(float).tiny)
         power = self._power(unfreeze(self.estimator_))
-        return float(d2_tweedie_score(y, mean, sample_weight=sample_weight, power=power))
+        if offset is None and exposure is None:
+            return float(d2_tweedie_score(y, mean, sample_weight=sample_weight, power=power))
+        y, known = self._check_target(y, len(mean)), check_offset(len(mean), offset, exposure)
+        used = np.isfinite(known) | (y > 0)  # A row with no exposure says nothing.
+        precision = check_weights(exposure, len(y), "exposure") ** (power - 1)
+        weights = (check_weights(sample_weight, len(y)) * precision)[used]
+        y, null = y[used], np.exp(np.maximum(known[used] - known.max(), -300))
+        null *= max(weights @ (y * null ** (1 - power)), 1e-100) / (weights @ null ** (2 - power))
+        ours, theirs = (
+            mean_tweedie_deviance(y, each, sample_weight=weights, power=power)
+            for each in (mean[used], null)
+        )
+        return float(1 - ours / theirs)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -12,9 +12,11 @@ from skreplica._arrays import Array
 from skreplica.correction._correct import Result, correct
 from skreplica.estimators._wrapper import Wrapper
 from skreplica.inference import _contrasts, _held_out, _hypotheses, _marginal, _tables
+from skreplica.inference._derived import derived_sets
 from skreplica.inference._prediction_error import learnt_predictors
 from skreplica.inference._pvalues import HypothesisTest
 from skreplica.inputs._contrasts import check_contrasts
+from skreplica.inputs._doubts import warn
 from skreplica.inputs._features import check_new_features, column_positions, feature_names, listing
 from skreplica.inputs._rows import check_offset
 
@@ -46,7 +48,7 @@ class ReplicaCorrected(Wrapper):
     Attributes
     ----------
     estimator_ : estimator
-        The fitted clone of the base.
+        The fitted clone of the base. The default base is given its exact optimum.
     raw_coef_, raw_intercept_ : ndarray or float
         Its own values, untouched.
     coef_, intercept_ : ndarray or float
@@ -64,7 +66,8 @@ class ReplicaCorrected(Wrapper):
         S, which is `signal_sd_` over the root mean variance of the columns. It is the length of
         the true coefficient vector if that has no special direction.
     inflation_ : float
-        The factor by which overfitting scales the coefficients, the penalty's shrinkage aside.
+        The factor by which overfitting scales the coefficients, the penalty's shrinkage aside. It
+        is that of the base on standardised columns.
     order_parameters_ : OrderParameters
         The solution of the replica-symmetric equations.
     prior_ : dict
@@ -102,7 +105,8 @@ class ReplicaCorrected(Wrapper):
         """
         check_is_fitted(self)
         coef = self.debiased_coef_.reshape(self.std_errors_.shape)
-        return _tables.limits(coef, self.std_errors_, confidence_level, self._state["column_df"])
+        df, caution = self._state["column_df"], self._state["interval_caution"]
+        return _tables.limits(coef, self.std_errors_, confidence_level, df, caution)
 
     def predict_interval(
         self, X: ArrayLike, confidence_level: float = 0.95, *, offset: ArrayLike | None = None
@@ -167,7 +171,7 @@ class ReplicaCorrected(Wrapper):
             A row "intercept" if the model has one, then a row for each feature. The columns are
             `raw_coef`, `coef`, `se`, `z`, `p_value`, `ci_lower`, `ci_upper`; then `odds_ratio`,
             `hazard_ratio`, `rate_ratio` or `mean_ratio`, with ``_lower`` and ``_upper``; and
-            `note`.
+            `note`. It prints only the estimate, its interval and p, with the notes below.
         """
         names = self._names(feature_names)
         has_row = len(self._state["uncertainty"]["levels"]) and not hasattr(self, "thresholds_")
@@ -309,14 +313,16 @@ class ReplicaCorrected(Wrapper):
         Parameters
         ----------
         weights : dict, DataFrame or array-like of shape (n_contrasts, n_features)
-            Such as ``{"a": 1, "b": -1}``, or a row for each contrast. A reference level counts as
-            0. With several classes each gets the contrast, unless the keys are (class, column).
+            Such as ``{"a": 1, "b": -1}``, a dict of those by name, or a row for each contrast. A
+            reference level counts as 0. With several classes each gets the contrast, unless the
+            keys are (class, column).
         confidence_level : float, default=0.95
 
         Returns
         -------
         pandas.DataFrame
-            A row for each contrast, with the columns of `summary`.
+            A row for each contrast, with the columns of `summary`. One that the data cannot
+            determine, such as one that needs an empty cell, is NaN and has a note.
         """
         check_is_fitted(self)
         classes = [] if self._state["contrasts"] is None else self.classes_.tolist()
@@ -337,8 +343,9 @@ class ReplicaCorrected(Wrapper):
     ) -> pd.DataFrame:
         """Return each column's effect on the scale of the outcome, averaged over the rows of X.
 
-        For a column of 0 and 1 it is the difference between them, and otherwise a slope. The
-        other columns stay as they are, so it does not suit a column that others are made from.
+        For a column with two values it is the difference between them, and otherwise a slope. A
+        level of a factor is compared with the reference level. The other columns stay as they are,
+        so a warning names any that X shows to be made from one another.
 
         Parameters
         ----------
@@ -368,7 +375,18 @@ class ReplicaCorrected(Wrapper):
         self, rows: _marginal.Rows, columns: Any, response: Any, level: float
     ) -> pd.DataFrame:
         state, positions = self._state, self._positions(columns)
-        effect, se = _marginal.average_effects(state, rows, positions, response, self.signal_sd_)
+        dummies, names = _marginal.dummies_of(state, rows.X), feature_names(self)
+        if tied := derived_sets(rows.X, positions, dummies):
+            sets = "; ".join(listing(names[list(each)]) for each in tied[:3])
+            warn(
+                f"Some columns are made from one another, as a square, a spline or an interaction "
+                f"is: {sets}{' and more' * (len(tied) > 3)}. marginal_effects changes one column "
+                "and holds the others fixed, so for these it is not the effect of the variable. "
+                "Use contrast instead."
+            )
+        effect, se = _marginal.average_effects(
+            state, rows, dummies, positions, response, self.signal_sd_
+        )
         index = self._index(positions, by_class=len(effect) > 1)
         return _marginal.table(effect, se, level, state["column_df"][positions], index)
 

@@ -30,7 +30,8 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
     ----------
     estimator : estimator, default=None
         `skreplica.CoxPH`, or scikit-survival's `CoxPHSurvivalAnalysis` or
-        `CoxnetSurvivalAnalysis` with one alpha. None means ``CoxPH()``, with no penalty.
+        `CoxnetSurvivalAnalysis` with one alpha. None means ``CoxPH(ties="efron")``, with no
+        penalty.
     correction, covariance, prior, weight_type, robust, verbose
         As for every wrapper; see the manual's API page.
 
@@ -63,7 +64,7 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
     _ratio_name = "hazard_ratio"
 
     def _default_estimator(self) -> Any:
-        return CoxPH()
+        return CoxPH(ties="efron")
 
     def _check_target(self, y: Any, n_rows: int) -> Array:
         return check_survival(y, n_rows)
@@ -128,7 +129,8 @@ class ReplicaCorrectedCoxPH(SurvivalPredictions, ReplicaCorrected):
     ) -> pd.DataFrame:
         """Return each column's average effect on the risk by `time`, or on the relative hazard.
 
-        For a column of 0 and 1 it is the difference between them, and otherwise a slope.
+        For a column with two values it is the difference between them, and otherwise a slope. A
+        level of a factor is compared with the reference level.
 
         Parameters
         ----------

@@ -18,13 +18,14 @@ class ReplicaCorrectedGammaRegressor(AmountRegressor):
         None means ``GammaRegressor(alpha=0)``.
     correction, covariance, prior, weight_type, robust, verbose
         As for every wrapper; see the manual's API page.
+        Here `weight_type` may also be "exposure": y is then a rate, and the weight its exposure.
 
     Attributes
     ----------
     coef_, raw_coef_, debiased_coef_, mse_coef_ : ndarray of shape (n_features,)
         Log ratios of means.
     dispersion_ : float
-        The variance of y over its squared mean.
+        The variance of y over its squared mean, for one unit of exposure.
 
     Examples
     --------

@@ -16,6 +16,7 @@ from skreplica.correction._sample import Sample
 from skreplica.estimators._targets import SeveralTargets
 from skreplica.families._gaussian import Gaussian
 from skreplica.inputs._features import check_new_features
+from skreplica.inputs._rows import check_offset
 from skreplica.inputs._study import Study
 from skreplica.inputs._targets import check_targets
 
@@ -103,7 +104,7 @@ class ReplicaCorrectedLinearRegression(MultiOutputMixin, RegressorMixin, Several
         *,
         offset: ArrayLike | None = None,
     ) -> float:
-        """Return R^2, the share of the variance explained.
+        """Return R^2, the share of the variance explained, net of any offset.
 
         Parameters
         ----------
@@ -117,4 +118,8 @@ class ReplicaCorrectedLinearRegression(MultiOutputMixin, RegressorMixin, Several
         -------
         float
         """
-        return float(r2_score(y, self.predict(X, offset=offset), sample_weight=sample_weight))
+        predicted = self.predict(X, offset=offset)
+        if offset is not None:
+            known = check_offset(len(predicted), offset, is_table=predicted.ndim > 1).T
+            y, predicted = (check_targets(y, len(predicted)).T - known).T, (predicted.T - known).T
+        return float(r2_score(y, predicted, sample_weight=sample_weight))

@@ -15,6 +15,7 @@ from skreplica._arrays import Array
 from skreplica._memory import require_memory
 from skreplica.bases._classes import Classifier
 from skreplica.bases._objective import unfreeze
+from skreplica.bases._routing import new_offset
 from skreplica.correction._correct import Result
 from skreplica.correction._predictor import Predictor
 from skreplica.correction._sample import Sample
@@ -25,9 +26,13 @@ from skreplica.families._multinomial import Multinomial
 from skreplica.inference import _tables
 from skreplica.inference._prediction_error import posterior_variances
 from skreplica.inputs._features import check_new_features, listing
-from skreplica.inputs._rows import check_offset
 from skreplica.inputs._study import Study
-from skreplica.inputs._targets import check_class_sizes, check_labels, encode_classes
+from skreplica.inputs._targets import (
+    check_class_sizes,
+    check_labels,
+    encode_classes,
+    require_weighted_classes,
+)
 
 # The side of the Hessian, (classes - 1) min(n, p), at which a fit takes about 3 GB and a minute.
 _MOST_COEFFICIENTS = 10_000
@@ -88,6 +93,10 @@ class ReplicaCorrectedLogisticRegression(Classifier, ReplicaCorrected):
         )
         return check_labels(y, n_rows, advice)
 
+    def _check_dropped_rows(self, base: Any, y: Array, used: Array | slice) -> None:
+        if not isinstance(used, slice) and base is unfreeze(base):
+            require_weighted_classes(y, y[used])
+
     def _encode(self, base: Any, X: Array, y: Array, study: Study) -> Sample:
         classes, codes = encode_classes(y)
         family: Family = Logistic(base.fit_intercept)
@@ -127,12 +136,11 @@ class ReplicaCorrectedLogisticRegression(Classifier, ReplicaCorrected):
 
     def _scores(self, X: Array, offset: Any, coef: Array, intercept: Array) -> Array:
         """Return the scores of several classes."""
-        scores = X @ coef.T + intercept
+        scores, table = X @ coef.T + intercept, new_offset(self, X.shape[0], offset, is_table=True)
         if offset is None:
             return scores
-        offset = check_offset(X.shape[0], offset, is_table=True)
-        Multinomial(len(self.classes_)).with_offset(offset)  # Checks its shape.
-        return scores + offset
+        Multinomial(len(self.classes_)).with_offset(table)  # Checks its shape.
+        return scores + table
 
     def _interval(
         self, X: Array, confidence_level: float, offset: Any, exposure: Any = None

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-import warnings
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -13,14 +13,14 @@ import pandas as pd
 from skreplica._arrays import Array
 from skreplica.bases._fitting import raw_coefficients
 from skreplica.bases._objective import for_target
+from skreplica.bases._routing import new_offset
 from skreplica.correction._correct import Result
 from skreplica.correction._sample import Sample
 from skreplica.estimators._corrected import ReplicaCorrected
 from skreplica.inference._hypotheses import joint_test
+from skreplica.inference._printing import Summary
 from skreplica.inference._pvalues import HypothesisTest
-from skreplica.inference._tables import Summary
-from skreplica.inputs._doubts import warn
-from skreplica.inputs._rows import check_offset
+from skreplica.inputs._doubts import held_warnings, warn
 from skreplica.inputs._study import Study
 
 _STACKED = (
@@ -38,13 +38,14 @@ def _column(values: Any, index: int) -> Any:
 
 def _for_each_target(method: Callable[..., Any], axis: int = 0) -> Callable[..., Any]:
     """Make a method report on each target: arrays along `axis`, tables in blocks, else a list."""
-    position = list(method.__code__.co_varnames[: method.__code__.co_argcount])
+    signature = inspect.signature(method)
 
     @functools.wraps(method)
     def report(self: Any, *args: Any, **options: Any) -> Any:
         if not hasattr(self, "estimators_"):
             return method(self, *args, **options)
-        options |= dict(zip(position[1:], args, strict=False))
+        signature.bind(self, *args, **options)  # Refuses what one target would.
+        options |= dict(zip(list(signature.parameters)[1:], args, strict=False))
         own = options.keys() & {"y", "offset"}
         found = [
             method(one, **options | {name: _column(options[name], index) for name in own})
@@ -84,7 +85,7 @@ class SeveralTargets(ReplicaCorrected):
         if np.shape(raw_coefficients(self.estimator_))[:-1] != y.shape[1:]:
             raise ValueError("The frozen estimator was fitted on other targets than y has.")
         fits, residuals = [], []
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with held_warnings() as held:
             for index, sample in enumerate(samples):
                 fits.append(one := copy.copy(self))
                 one.estimator_ = for_target(self.estimator_, index)
@@ -94,8 +95,7 @@ class SeveralTargets(ReplicaCorrected):
                 if analysis.least_squares is not None:
                     residual = analysis.response - columns.independent.X @ analysis.least_squares
                 residuals.append(np.sqrt(sample.study.counts) * residual)
-        distinct = dict.fromkeys((str(each.message), each.category) for each in caught)
-        for message, category in distinct:
+        for message, category in dict.fromkeys(held):
             warn(message, category)
         self.estimators_, self._state = fits, fits[0]._state
         self._scatter = np.inner(residuals, residuals)
@@ -110,7 +110,7 @@ class SeveralTargets(ReplicaCorrected):
     def _linear_predictor(self, X: Array, offset: Any, exposure: Any = None) -> Array:
         if not hasattr(self, "estimators_"):
             return super()._linear_predictor(X, offset)
-        offset = check_offset(X.shape[0], offset, is_table=True).reshape(X.shape[0], -1)
+        offset = new_offset(self, X.shape[0], offset, is_table=True).reshape(X.shape[0], -1)
         return X @ self.coef_.T + self.intercept_ + offset
 
     @functools.wraps(ReplicaCorrected.wald_test)

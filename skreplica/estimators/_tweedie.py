@@ -18,13 +18,14 @@ class ReplicaCorrectedTweedieRegressor(AmountRegressor):
         None means ``TweedieRegressor(power=1.5, alpha=0)``.
     correction, covariance, prior, weight_type, robust, verbose
         As for every wrapper; see the manual's API page.
+        Here `weight_type` may also be "exposure": y is then a rate, and the weight its exposure.
 
     Attributes
     ----------
     coef_, raw_coef_, debiased_coef_, mse_coef_ : ndarray of shape (n_features,)
         Log ratios of means.
     dispersion_ : float
-        The variance of y over that power of its mean.
+        The variance of y over that power of its mean, for one unit of exposure.
 
     Examples
     --------

@@ -1,6 +1,5 @@
 """The `fit` that all wrappers share."""
 
-import warnings
 from abc import abstractmethod
 from typing import Any, ClassVar, Self
 
@@ -14,31 +13,45 @@ from sklearn.utils.validation import check_is_fitted
 from skreplica._arrays import Array
 from skreplica._matrix import dense, is_thin, take_rows
 from skreplica._progress import fitting, report
-from skreplica.bases._fitting import adopt_optimum, fit_base, raw_coefficients, with_design
+from skreplica.bases._arguments import (
+    check_fit_arguments,
+    check_parameter_names,
+    explaining_unknown_parameters,
+)
+from skreplica.bases._fitting import (
+    STOP_SHORT,
+    adopt_optimum,
+    fit_base,
+    raw_coefficients,
+    with_design,
+)
 from skreplica.bases._objective import (
     check_supported,
     is_lasso,
+    kind_of,
     log_odds_factor,
     read_objective,
     unfreeze,
 )
-from skreplica.bases._routing import build_router, route
+from skreplica.bases._routing import build_router, new_offset, route
 from skreplica.correction._columns import prepare_columns
 from skreplica.correction._correct import Result, correct
 from skreplica.correction._predictor import Predictor
 from skreplica.correction._sample import Sample
 from skreplica.correction._working_fit import WorkingFit, base_fit, choose_working_fit
-from skreplica.exceptions import ReplicaWarning
 from skreplica.inference import _state, _tables
+from skreplica.inference._base_symptoms import examine_base
 from skreplica.inference._design import examine_design
 from skreplica.inference._finding import Finding
 from skreplica.inference._prediction_error import row_error_sd
-from skreplica.inference._symptoms import examine, examine_frozen
-from skreplica.inputs._doubts import check_alignment, warn
+from skreplica.inference._survival_symptoms import examine_survival
+from skreplica.inference._symptoms import examine
+from skreplica.inputs._doubts import check_alignment, held_warnings, warn
 from skreplica.inputs._features import check_features, check_new_features, feature_names, listing
 from skreplica.inputs._parameters import check_choice, check_covariance, check_flag
-from skreplica.inputs._rows import check_offset, check_study, check_weights
+from skreplica.inputs._rows import check_study, check_weights
 from skreplica.inputs._study import Study
+from skreplica.solver._newton import COSTLY_HESSIAN
 
 
 def _from_base(name: str) -> property:
@@ -52,9 +65,10 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
     _supported: ClassVar[tuple[str, ...]]
     #: The arguments with a value for each row that the family adds to `fit`.
     _row_arguments: ClassVar[tuple[str, ...]] = ()
-    #: Whether y could be rates, with the exposures as weights.
+    #: Whether weights that turn y into whole numbers are taken for exposures, unasked.
     _has_rates: ClassVar[bool] = False
 
+    @explaining_unknown_parameters
     def __init__(
         self,
         estimator: Any = None,
@@ -92,6 +106,9 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         self.raw_intercept_ = raw * log_odds_factor(unfreeze(self.estimator_))
         value = result.analysis.fit.problem.family.to_base(chosen.nuisance) - at_centre
         self.intercept_: Any = value if np.ndim(raw) else float(value[0])
+
+    def _check_dropped_rows(self, base: Any, y: Any, used: Array | slice) -> None:
+        """Raise if the rows that do not count would change what the base fits."""
 
     def _as_target(self, coded: Array) -> Any:
         """Turn outcomes in the family's coding back into what `fit` takes."""
@@ -144,6 +161,7 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
     ) -> Result:
         # Check the inputs.
         base = self._check_parameters()
+        check_fit_arguments(self, base, params, ("sample_weight", *rows))
         requests = super().get_metadata_routing()
         weights, routed = route(self, requests, unfreeze(base), weights, params)
         rows = {"sample_weight": weights, **rows}
@@ -152,6 +170,7 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         covariance = check_covariance(self.covariance, X.shape[1])
         y = self._check_target(y, X.shape[0])
         study, used = check_study(y, rows, self.weight_type, bool(self.robust), self._has_rates)
+        self._check_dropped_rows(base, y, used)
         samples = self._samples(unfreeze(base), take_rows(X, used), y[used], study)
 
         # Fit the base.
@@ -160,18 +179,24 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         base, target, design, falls_short = with_design(clone(base), y, rows)
         options = design | (params if routed is None else routed)
         names = getattr(self, "feature_names_in_", None)
-        self.estimator_ = fit_base(base, X, target, options, routed is not None, names)
+        if self.estimator is None and kind_of(base) in STOP_SHORT:
+            # Under this tolerance it only sets up its attributes. It gets our optimum below.
+            tol, falls_short = base.tol, True
+            base = fit_base(
+                base.set_params(tol=1e300), X, target, options, routed is not None, names
+            )
+            self.estimator_ = base.set_params(tol=tol)
+        else:
+            self.estimator_ = fit_base(base, X, target, options, routed is not None, names)
         return self._correct(samples, y[used], covariance, falls_short)
 
     def _correct(
         self, samples: list[Sample], y: Any, covariance: Any, falls_short: bool, columns: Any = None
     ) -> Result:
         # Choose the working fit, correct it, keep the result, and warn.
-        working = self._working_fit(samples[0], covariance, columns)
-        if falls_short:
-            adopt_optimum(self.estimator_, working)
+        working = self._working_fit(samples[0], covariance, columns, falls_short)
         result = correct(working, covariance, self.prior)
-        findings = self._examine(result)
+        findings = self._examine(result, falls_short)
         self._keep(result, y, covariance, findings)
         for finding in findings:
             if finding.message:
@@ -197,9 +222,12 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
                 f"The rows count as {study.n:g} samples, net of any strata: fewer than 2. If "
                 "sample_weight does not count rows, use weight_type='sampling'."
             )
-        return sample._replace(family=sample.family.with_offset(study.offset))
+        return sample._replace(family=sample.family.for_study(study))
 
-    def _working_fit(self, sample: Sample, covariance: Any, columns: Any = None) -> WorkingFit:
+    def _working_fit(
+        self, sample: Sample, covariance: Any, columns: Any = None, falls_short: bool = False
+    ) -> WorkingFit:
+        """Choose the working fit. A base that `falls_short` of its optimum is moved there."""
         fitted, study = unfreeze(self.estimator_), sample.study
         objective = read_objective(fitted, sample.X, study.population)
         start = raw_coefficients(fitted)
@@ -214,29 +242,41 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         if study.weight_type != "counts":
             objective = read_objective(fitted, sample.X, study.given).over(study.weight_scale)
             actual = base_fit(sample, columns, objective, start)
-        return choose_working_fit(sample, columns, actual, base, keep_base=covariance is not None)
+        if falls_short:
+            is_small = start.size < COSTLY_HESSIAN
+            found = actual.optimum if is_small else actual.approached(max_iter=50, limit=200)
+            actual.start = base.start = sample.family.to_base(found.point.coef)
+        working = choose_working_fit(sample, columns, actual, base, covariance is not None)
+        if falls_short:
+            is_exact = working.fit is actual or (working.has_optimum and not found.converged)
+            adopt_optimum(fitted, working, actual.point if is_exact else found.point)
+            if self.estimator is None:
+                fitted.n_iter_ = fitted.n_iter_ * 0 + max(found.n_iter, 1)  # In its own shape.
+        return working
 
     def _refit(self, X: Any, y: Any, rows: dict[str, Any]) -> WorkingFit:
         """Find the working fit again from the training data, which the estimator does not keep."""
-        if unknown := rows.keys() - {"sample_weight", "clusters", "offset", *self._row_arguments}:
+        known = "sample_weight", "clusters", "offset", *self._row_arguments
+        if unknown := rows.keys() - known:
             raise TypeError(f"{type(self).__name__} takes no argument {listing(unknown)}.")
         check_alignment(X=X, y=y, **rows)
         X, state = check_new_features(self, X), self._state
         X = X if is_thin(X) else dense(X)
         y = self._check_target(y, X.shape[0])
         weight_type, is_robust = state["weight_type"], state["is_robust"]
-        study, used = check_study(y, rows, weight_type, is_robust, self._has_rates)
-        with warnings.catch_warnings(action="ignore", category=ReplicaWarning):  # As given by fit.
+        with held_warnings():  # They were given by fit.
+            study, used = check_study(y, dict.fromkeys(known) | rows, weight_type, is_robust)
             sample = self._sample(unfreeze(self.estimator_), take_rows(X, used), y[used], study)
         _state.check_same_data(state, sample)
         return self._working_fit(sample, state["covariance"])
 
-    def _examine(self, result: Result) -> list[Finding]:
+    def _examine(self, result: Result, is_solved: bool) -> list[Finding]:
         is_default = self.estimator is None
         findings = list(examine(result, feature_names(self), self.correction, is_default))
         findings += examine_design(result, self.weight_type == "auto")
-        if isinstance(self.estimator_, FrozenEstimator):
-            findings += examine_frozen(result.analysis)
+        findings += examine_survival(result.analysis)
+        if not is_solved:
+            findings += examine_base(result, isinstance(self.estimator_, FrozenEstimator))
         return findings
 
     def _keep(self, result: Result, y: Any, covariance: Any, findings: list[Finding]) -> None:
@@ -261,7 +301,7 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
         self.order_parameters_ = _state.order_parameters(result)
 
     def _linear_predictor(self, X: Array, offset: Any, exposure: Any = None) -> Array:
-        level = np.ravel(self.intercept_)[0] + check_offset(X.shape[0], offset, exposure)
+        level = np.ravel(self.intercept_)[0] + new_offset(self, X.shape[0], offset, exposure)
         return X @ self.coef_.ravel() + level
 
     def _row_error_sd(self, X: Array) -> Array:
@@ -285,6 +325,7 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. ``estimator__C`` and the like work with the default base too."""
+        check_parameter_names(self, params, ValueError)
         nested = any(key.startswith("estimator__") for key in params)
         if nested and params.get("estimator", self.estimator) is None:
             params["estimator"] = self._default_estimator()

@@ -32,6 +32,8 @@ class Amount(InterceptFamily):
     y_unit = 1.0
     #: What one event adds to the outcome; 0 if the outcome is a continuous multiple of its mean.
     jump = 1.0
+    #: What divides each row's variance.
+    precision: Any = 1.0
     #: For drawing outcomes. None stands for counts, in steps of `jump`.
     dispersion: float | None = None
 
@@ -94,11 +96,11 @@ class Amount(InterceptFamily):
         relative, power = np.exp(np.maximum(log_mean - top, -100)), self.power
         error, share = np.expm1(min(sd**2, 30)), np.ones(len(y))
         for _ in range(5 if sd else 1):
-            own = weights * share * relative ** (1 - power)
+            own = weights * share * self.precision * relative ** (1 - power)
             level = self.fit_intercept * (np.log(own @ y / (own @ relative)) - top - sd**2 / 2)
             expected = relative * capped_exp(level + top + sd**2 / 2)
-            by_error, own = error * expected ** (2 - power), weights * share**2
-            pearson = own @ ((y - expected) ** 2 / expected**power)
+            by_error, own = error * self.precision * expected ** (2 - power), weights * share**2
+            pearson = own @ (self.precision * (y - expected) ** 2 / expected**power)
             dispersion = max(pearson - own @ by_error, pearson / 20, 1e-300) / own.sum()
             share = np.maximum(dispersion / (dispersion + by_error), 1e-12)
         return float(level), float(dispersion / np.exp(power * (power - 1) * sd**2 / 2))

@@ -155,6 +155,14 @@ class Family(Likelihood):
         other.offset = 0.0 if offset is None else offset
         return other
 
+    def for_study(self, study: Study) -> Self:
+        """Return a copy for the rows of this study."""
+        return self.with_offset(study.offset)
+
+    def compared_rows(self, y: Any) -> Array | None:
+        """Return labels of sets of rows that the loss compares only among themselves, if any."""
+        return None
+
     def prepare(self, y: Array, study: Study) -> Any:
         """Return the outcome in the form that the other methods take as `y`."""
         return y

@@ -3,6 +3,7 @@
 import numpy as np
 
 from skreplica._arrays import Array
+from skreplica.inputs._times import tied
 
 _TIED = 1e-8  # Risks this close count as tied, as in scikit-survival.
 
@@ -16,14 +17,15 @@ def concordance(
     were censored at that time. Tied risks count half.
     """
     event, strata = y["event"], np.zeros(len(y), np.intp) if strata is None else strata
+    time, entry = tied(y["time"], entry)
     # Ranks run by stratum first. Other strata are then either never lower or never later.
-    values, times = np.unique(risk), np.unique(y["time"])
+    values, times = np.unique(risk), np.unique(time)
     by_risk, by_time = strata * (len(values) + 1), strata * 2 * (len(times) + 1)
     keys, ranks = np.unique(by_risk + np.searchsorted(values, risk), return_inverse=True)
     own = risk[event]
     limits = [own - _TIED, np.nextafter(own + _TIED, np.inf), np.full(len(own), np.inf)]
     bounds = np.searchsorted(keys, by_risk[event] + np.searchsorted(values, limits))
-    exits = by_time + 2 * np.searchsorted(times, y["time"]) + ~event
+    exits = by_time + 2 * np.searchsorted(times, time) + ~event
     counts = _later_and_lower(exits, ranks, weights, exits[event], bounds)
     if entry is not None:
         entries = by_time + 2 * np.searchsorted(times, entry, "right") - 1

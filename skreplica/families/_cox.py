@@ -5,6 +5,7 @@ stratum's baseline hazard is an ordinary nuisance parameter.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,8 +14,10 @@ from skreplica._arrays import Array, blocks
 from skreplica.families._base import Family, Rows, Spread, Terms
 from skreplica.families._log_linear import LogLinear, capped_exp
 from skreplica.families._risk_sets import RiskSets
+from skreplica.families._spans import Spans
 from skreplica.inputs._study import Study
 from skreplica.inputs._targets import SURVIVAL_DTYPE
+from skreplica.inputs._times import tied
 
 TIES = ("breslow", "efron")
 
@@ -37,8 +40,18 @@ class Cox(LogLinear, Family):
         return other
 
     def prepare(self, y: Array, study: Study) -> RiskSets:
-        event, time = np.ascontiguousarray(y["event"]), np.ascontiguousarray(y["time"])
-        return RiskSets.of(event, time, study, self.ties == "efron")
+        time, entry = tied(np.ascontiguousarray(y["time"]), study.entry)
+        event, is_efron = np.ascontiguousarray(y["event"]), self.ties == "efron"
+        return RiskSets.of(event, time, replace(study, entry=entry), is_efron)
+
+    def compared_rows(self, y: RiskSets) -> Array | None:
+        """Rows are compared if a chain of shared risk sets links them."""
+        start, stop, n_slots = y.spans.start, y.spans.stop, len(y.slot_time)
+        is_linked = Spans(start, np.maximum(stop - 1, start), n_slots).by_slot(np.ones(len(stop)))
+        chains = np.append(0, np.cumsum(is_linked == 0))
+        labels = np.where(stop > start, chains[start], n_slots + 1 + np.arange(len(stop)))
+        distinct, labels = np.unique(labels, return_inverse=True)
+        return labels if len(distinct) > y.study.n_strata else None
 
     def start(self, y: RiskSets, weights: Array) -> Array:
         return np.log(y.jump_events / y.at_risk(weights * capped_exp(np.asarray(self.offset))))

@@ -23,7 +23,7 @@ class Gamma(Tweedie):
     def sample(
         self, y: Array, eta: Array, nuisance: Array, chance: Array, rng: np.random.Generator
     ) -> Array:
-        shape = 1 / (self.dispersion or 1)
+        shape = self.precision / (self.dispersion or 1)
         mean = np.exp(eta + self.offset + nuisance[0])
         return mean * np.maximum(gammaincinv(shape, chance), 1e-100) / shape
 

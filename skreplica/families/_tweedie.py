@@ -1,5 +1,7 @@
 """Tweedie regression with a power above 1 and up to 2: a Poisson number of Gamma amounts."""
 
+from typing import Self
+
 import numpy as np
 from scipy.special import exprel
 
@@ -7,27 +9,43 @@ from skreplica._arrays import Array
 from skreplica.families._amount import Amount, poisson_quantile
 from skreplica.families._base import Rows, Spread, Terms
 from skreplica.families._log_linear import capped_exp
+from skreplica.inputs._study import Study
 
 
 class Tweedie(Amount):
     """``score = (y - mean) mean^(1 - power)``, which falls as eta rises, so the loss is convex."""
 
+    _mean_precision = 1.0
+
     def __init__(self, fit_intercept: bool = True, power: float = 1.5) -> None:
         super().__init__(fit_intercept)
         self.power = power
 
+    def for_study(self, study: Study) -> Self:
+        """A sum over an exposure e has e times the variance of one unit, and not ``e^power``."""
+        other = super().for_study(study)
+        if study.exposure is not None:
+            other.precision = study.exposure ** (self.power - 1)
+            other._mean_precision = study.population_mean(other.precision)
+            other.loss_unit = self.y_unit ** (2 - self.power) * other._mean_precision
+        return other
+
+    def rows(self, y: Array, nuisance: Array) -> Rows:
+        return *super().rows(y, nuisance), np.full(len(y), self.precision / self._mean_precision)
+
     def terms(self, rows: Rows, eta: Array) -> Terms:
-        (y, level, log_y), low, high = rows, 1 - self.power, 2 - self.power
+        (y, level, log_y, weight), low, high = rows, 1 - self.power, 2 - self.power
         eta = np.clip(eta + level, -300, 300)
         observed, expected, excess = y * np.exp(low * eta), np.exp(high * eta), eta - log_y
         # exprel keeps the digits as the power nears 1 or 2.
         loss = capped_exp(high * log_y) * excess * (exprel(high * excess) - exprel(low * excess))
         loss = np.where(y > 0, loss, expected / max(high, 1e-12))
-        return Terms(loss, observed - expected, high * expected - low * observed)
+        curvature = high * expected - low * observed
+        return Terms(weight * loss, weight * (observed - expected), weight * curvature)
 
     def proximal_start(self, rows: Rows, centre: Array) -> tuple[Array, Array]:
         """The answer lies between the centre and where the mean equals y, if y is not 0."""
-        y, level, log_y = rows
+        y, level, log_y, _ = rows
         exact = log_y - level
         low = np.minimum(centre, np.where(y > 0, exact, -600.0))
         # Far from there the score is exponential, and Newton's method would crawl.
@@ -44,5 +62,6 @@ class Tweedie(Amount):
         self, y: Array, eta: Array, nuisance: Array, chance: Array, rng: np.random.Generator
     ) -> Array:
         mean, high = np.exp(eta + self.offset + nuisance[0]), 2 - self.power
-        rate, shape = mean**high / (high * (self.dispersion or 1)), high / (self.power - 1)
+        rate = self.precision * mean**high / (high * (self.dispersion or 1))
+        shape = high / (self.power - 1)
         return rng.gamma(shape * poisson_quantile(chance, rate), mean / rate / shape)

@@ -2,12 +2,17 @@
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from skreplica._arrays import Array
 from skreplica._memory import require_memory
 from skreplica.correction._uncertainty import column_roots, root_width, scale_widening
+from skreplica.inference._printing import Summary
 from skreplica.inference._state import State
 from skreplica.inference._tables import debiased, has_error, intervals, notes_on
+from skreplica.inputs._dummies import reference_levels
+
+_NOT_ESTIMABLE = "cannot be estimated: the data have no rows that would tell its terms apart"
 
 
 def _roots(state: State, positions: Array) -> tuple[Array, Array]:
@@ -41,17 +46,47 @@ def contrast(
 ) -> pd.DataFrame:
     """Return the table of the combinations in `matrix`, whose columns run class by class."""
     by_class = matrix.reshape(len(matrix), -1, len(state["scale"]))
-    positions = np.flatnonzero(by_class.any(axis=(0, 1)))
-    by_class = by_class[..., positions]
+    positions = np.flatnonzero(by_class.any(axis=(0, 1)) if matrix.any() else [True])
+    is_estimable, by_class = _is_estimable(state, by_class), by_class[..., positions]
     weights, is_used = by_class.reshape(len(matrix), -1), np.abs(by_class).sum(axis=1) > 0
     coef, root = _roots(state, positions)
     estimate, errors = weights @ coef, np.linalg.norm(weights @ root, axis=1)
-    # A reference level counts as 0. A column that others reproduce has no value at all.
-    is_known = has_error(state)[positions]
-    is_lost = ~is_known & np.isin(positions, state["independent"])
-    errors[(is_used @ is_lost) | ~(is_used @ is_known)] = np.nan
+    estimate[~is_estimable] = np.nan
+    # On wide data, a column that a few others reproduce has a value but no error.
+    is_lost = ~has_error(state)[positions] & np.isin(positions, state["independent"])
+    errors[(is_used @ is_lost) | ~is_estimable] = np.nan
     df = np.where(is_used, state["column_df"][positions], np.inf).min(axis=1)
-    caution = np.where(is_used.sum(axis=1) == 1, is_used @ state["caution"][positions], 1)
-    table = intervals(estimate, errors, caution, df, level, ratio)
-    notes = [notes_on(state, positions[used]) for used in is_used]
-    return pd.DataFrame({"raw_coef": matrix @ raw.ravel(), **table, "note": notes}, index)
+    cautions = np.array([state["caution"], state["interval_caution"]])[:, positions]
+    is_known = is_used & has_error(state)[positions]
+    cautions = np.where(is_known.sum(axis=1) == 1, cautions @ is_known.T, 1)
+    table = intervals(estimate, errors, cautions, df, level, ratio)
+    notes = [
+        "; ".join(
+            filter(None, ["" if is_fine else _NOT_ESTIMABLE, notes_on(state, positions[used])])
+        )
+        for used, is_fine in zip(is_used, is_estimable, strict=True)
+    ]
+    frame = Summary({"raw_coef": matrix @ raw.ravel(), **table, "note": notes}, index)
+    if state["design"]:
+        frame.attrs["design"] = ", ".join(state["design"])
+    return frame
+
+
+def _is_estimable(state: State, weights: Array) -> Array:
+    """Say which contrasts are the same for all coefficients that predict alike.
+
+    One is if it gives a constant column no weight, and a dependent column the weight that its
+    sources give it. A factor's reference level may also go unmentioned, and then counts as 0.
+    """
+    (position, source, share), (n_contrasts, _, p) = state["dependents"], weights.shape
+    weights = (weights / state["scale"]).reshape(-1, p)
+    sources = sparse.csr_array((share, (position, source)), shape=(p, p))
+    implied, size = (sources @ weights.T).T, (abs(sources) @ abs(weights).T).T + abs(weights)
+    is_off = np.abs(weights - implied) > 1e-6 * size
+    is_off[:, state["independent"]] = False
+    if (dummies := state["dummies"]) is None:  # Earlier formats know too little to be strict.
+        is_off &= (weights != 0) & ~weights[:, state["independent"]].any(axis=1, keepdims=True)
+    else:
+        is_reference = np.isin(np.arange(p), reference_levels(state["dependents"], dummies))
+        is_off &= ~(is_reference & (weights == 0))
+    return ~is_off.reshape(n_contrasts, -1).any(axis=1)

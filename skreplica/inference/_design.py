@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import chdtri
 
 from skreplica._arrays import Array, blocks
-from skreplica._matrix import dense
 from skreplica.correction._correct import Result
 from skreplica.correction._sample import Sample
 from skreplica.exceptions import ReplicaWarning
@@ -75,7 +74,7 @@ def examine_design(result: Result, is_auto: bool) -> Iterator[Finding]:
             "differences between them and are rough; Student's t allows for that in part.",
         )
     if route.column_df is not None:
-        columns = analysis.columns.tested[route.column_df + 1 < _FEW_UNITS]
+        columns = analysis.columns.tested[route.column_df[0] + 1 < _FEW_UNITS]
         units = "rows" if study.clusters is None else "clusters"
         yield Finding(
             f"standard error rests on too few {units}: interval unreliable", columns=columns
@@ -88,8 +87,6 @@ def examine_design(result: Result, is_auto: bool) -> Iterator[Finding]:
         )
     if study.is_robust and study.strata is not None:
         yield from _split_strata(study, study.strata)
-    if study.clusters is None and study.entry is not None:
-        yield from _start_stop(sample, design.p)
     if sample.family.is_least_squares and np.isfinite(route.residual_df) and not study.is_robust:
         yield from _unequal_noise(result)
 
@@ -111,23 +108,6 @@ def _split_strata(study: Study, strata: Array) -> Iterator[Finding]:
             "The strata are small, as matched sets are, and the sandwich takes their rows for "
             "independent, so its intervals are too narrow. Pass clusters= that hold whole strata, "
             "such as the strata themselves.",
-        )
-
-
-def _start_stop(sample: Sample, p: int) -> Iterator[Finding]:
-    """Look for rows that start when a censored row stops, and share most of its covariates."""
-    y, entry = sample.y, np.asarray(sample.study.entry)
-    if p <= 0.15 * y["event"].sum():  # With so few columns they cover 0.93 without clusters.
-        return
-    # Columns that change over time differ, so compare each of a few columns on its own.
-    columns = dense(sample.X[:, np.linspace(0, sample.X.shape[1] - 1, 9).astype(int)]).T
-    stops = y["time"][~y["event"]]
-    shared = [np.isin(entry + 1j * x, stops + 1j * x[~y["event"]]).mean() for x in columns]
-    if np.median(shared) > 0.1:
-        yield Finding(
-            "start-stop rows without clusters: intervals too narrow",
-            "Many rows continue another row with the same covariates. The correction takes rows "
-            "for different subjects, so intervals are too narrow. Pass the subjects as clusters=.",
         )
 
 

@@ -67,7 +67,8 @@ def _on_link_scale(family: Family, found: Scores) -> Scores:
     """Return the scores that give the same predictions with no error to average over."""
     logs = log_probabilities(family, found)
     if logs is None or not np.any(found.sd):
-        return Scores(found.eta, found.nuisance + family.has_dispersion * found.sd**2 / 2, 0.0)
+        shift = found.sd**2 / 2 if family.has_dispersion else 0.0
+        return Scores(found.eta, found.nuisance + shift, 0.0)
     if isinstance(family, Ordinal):  # Exactly so for the middle threshold.
         below = np.exp(logsumexp(logs[: len(logs) // 2], axis=0)).clip(1e-15, 1 - 1e-15)
         full = found.nuisance[len(logs) // 2 - 1] - family.link.quantile(below)

@@ -6,7 +6,9 @@ import numpy as np
 
 from skreplica._arrays import Array
 from skreplica._linalg import inverse_root, symmetric_power
+from skreplica._matrix import dense, restored
 from skreplica.correction._cavity import find_cavity
+from skreplica.correction._overfitting import limited
 from skreplica.correction._uncertainty import column_roots, scale_widening
 from skreplica.correction._working_fit import WorkingFit
 from skreplica.inference._pvalues import HypothesisTest, chi_square_test
@@ -28,7 +30,12 @@ def wald_test(state: State, positions: Array) -> HypothesisTest:
     if not lengths.all():
         raise ValueError(_NO_NOISE)
     solution, _, rank, _ = np.linalg.lstsq(root / lengths[:, None], coef / lengths, rcond=None)
-    df = state["column_df"][positions].min()
+    df = _residual_df(state, positions)
+    if state["is_robust"]:
+        # Wishart's law that matches the sandwich's noise on and off its diagonal. A product of two
+        # normal columns has a third of the variance of a square, so it rests on more units.
+        by_product = np.clip(state["units"] - 1, df, 3 * df)
+        df = (count + 1) / (2 / df + (count - 1) / by_product)
     if state["is_robust"] and (rank < count or count > df):
         raise ValueError(
             f"{len(tested)} columns are too many to test together: their sandwich covariance rests "
@@ -44,12 +51,45 @@ def wald_test(state: State, positions: Array) -> HypothesisTest:
         statistic, df = statistic * (1 - (count - 1) / df), df - count + 1
     elif is_wide:
         statistic *= (n - len(tested)) / (n - 1)
+    if len(tested) > 1 and state["overfitting"] and state["covariance"] is None and not is_wide:
+        statistic = _without_own_flattening(state, tested, coef, root, statistic)
+        df = min(df, (n - len(state["independent"]) - 1) * count / len(tested))
     # The error of the inflation scales the whole group, so it enters once, not once for each
     # column. For one column this is the square of the table's z.
     statistic /= scale_widening(uncertainty, statistic / count)
     if len(tested) == 1:
         statistic *= state["caution"][positions[0]] ** 2
     return chi_square_test(statistic, count, df)
+
+
+def _residual_df(state: State, positions: Array) -> float:
+    """Return the least of these columns' degrees of freedom; a whole factor has its own."""
+    if state["dummies"] is None:
+        return state["column_df"][positions].min()
+    factor = state["dummies"]["factor"]
+    is_partial = np.isin(factor[positions], factor[np.setdiff1d(state["independent"], positions)])
+    return np.where(is_partial, state["column_df"][positions], state["factor_df"][positions]).min()
+
+
+def _without_own_flattening(
+    state: State, tested: Array, coef: Array, root: Array, wald: float
+) -> float:
+    """Move Wald's statistic towards that of least squares, within the group's overfitting.
+
+    A group's chance effects flatten the loss along themselves, and so hide in their own variance:
+    with 35 null columns and 48 events, Wald's test never rejects. The covariance of least squares
+    has no such direction. It is scaled to the size that Wald's has on average over the group.
+    """
+    rest = np.delete(state["independent"], tested)
+    order = np.searchsorted(state["columns"], np.r_[rest, state["independent"][tested]])
+    # The triangle's last block is a root of the group's Gram matrix, net of the other columns.
+    triangle = np.asarray(np.linalg.qr(dense(restored(state["factor"]))[:, order], "r"))
+    own = triangle[len(rest) :, len(rest) :]
+    effects = coef.reshape(-1, len(tested)) @ own.T
+    noise = (own @ root.reshape(len(effects), len(tested), -1)).reshape(len(effects), -1)
+    plain = np.vdot(effects, np.linalg.solve(noise @ noise.T / len(tested), effects))
+    share = state["overfitting"] * len(tested) / len(state["independent"])
+    return float(wald * np.exp(limited(np.log(plain / wald), share))) if wald else 0.0
 
 
 def joint_test(states: list[State], positions: Array, scatter: Array) -> HypothesisTest:

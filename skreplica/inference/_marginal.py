@@ -17,6 +17,7 @@ from skreplica.correction._uncertainty import level_roots, noise_root, root_widt
 from skreplica.families._multinomial import Multinomial
 from skreplica.inference._state import State, standardised
 from skreplica.inference._tables import coefficients, has_error, limits
+from skreplica.inputs._dummies import Dummies, find_dummies
 from skreplica.inputs._rows import check_offset, check_weights
 
 #: Takes predictors (n_predictors, n_rows) and the levels to means (n_outcomes, n_rows).
@@ -54,7 +55,12 @@ def new_rows(state: State, X: Any, weights: Any, offset: Any, exposure: Any) -> 
 
 
 def average_effects(
-    state: State, rows: Rows, positions: Array, response: Response | None, signal_sd: float
+    state: State,
+    rows: Rows,
+    dummies: Dummies,
+    positions: Array,
+    response: Response | None,
+    signal_sd: float,
 ) -> Array:
     """Return the effects and their errors, each of shape (n_outcomes, n_positions).
 
@@ -62,13 +68,14 @@ def average_effects(
     """
     is_known = has_error(state)[positions]
     if response is None:
-        found = np.array(coefficients(state)[:2])[:, None, positions]
+        widths = np.nan_to_num(dummies["high"] - dummies["low"], nan=1.0)
+        found = (np.array(coefficients(state)[:2]) * widths)[:, None, positions]
         return np.where(is_known, found, np.nan)
     averager = _Averager(state, rows, response, signal_sd)
     n_outcomes = len(response(averager.eta[:, :1], averager.levels))
     found = np.full((2, n_outcomes, len(positions)), np.nan)
     for index in np.flatnonzero(is_known):
-        found[..., index] = averager.effect(positions[index])
+        found[..., index] = averager.effect(positions[index], dummies)
     return found
 
 
@@ -81,12 +88,26 @@ def table(
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
 
-def _is_dummy(state: State, position: int, x: Array) -> bool:
-    """Whether a column holds 0 and 1. Where x has only one of them, the training moments tell."""
-    scale, own = state["scale"][position], np.searchsorted(state["columns"], position)
-    mean = state["centre"][position] + scale * state["means"][own]
-    was_dummy = np.isclose(scale**2, mean * (1 - mean), rtol=1e-9, atol=0)
-    return bool(np.isin(x, [0, 1]).all() and (np.ptp(x) > 0 or was_dummy))
+def dummies_of(state: State, X: Any) -> Dummies:
+    """Return the training data's dummies. For an earlier format, X and their moments must tell."""
+    if state["dummies"] is not None:
+        return state["dummies"]
+    found, mean, variance = (
+        find_dummies(X, np.ones(X.shape[0])),
+        state["centre"].copy(),
+        state["scale"] ** 2,
+    )
+    mean[state["columns"]] += state["scale"][state["columns"]] * state["means"]
+
+    def fits_moments(low: Any, high: Any) -> Array:
+        return np.isclose(variance, (high - mean) * (mean - low), rtol=1e-9, atol=0)
+
+    is_binary = fits_moments(0, 1) | ((found["low"] == 0) & (found["high"] == 1))
+    is_other = fits_moments(found["low"], found["high"])
+    low, high = np.where(
+        is_binary, [[0], [1]], np.where(is_other, [found["low"], found["high"]], np.nan)
+    )
+    return Dummies(low=low, high=high, factor=np.where(np.isnan(low), -1, found["factor"]))
 
 
 def _derivatives(change: Callable[[Array], Array], size: int, step: float) -> Array:
@@ -113,43 +134,42 @@ class _Averager:
                 root = noise_root(uncertainty, Z[part] - self.mean_row)
                 self.noise[part] = (root**2).sum(axis=-1).reshape(len(self.coef), -1).sum(axis=0)
 
-    def effect(self, position: int) -> tuple[Array, Array]:
+    def effect(self, position: int, dummies: Dummies) -> tuple[Array, Array]:
         """Return a column's effect on each outcome, and the standard errors."""
         Z, share = self.rows.standardised, self.rows.share
-        column = int(np.searchsorted(self.state["independent"], position))
-        own, z = self.coef[:, column], Z[:, [column]].ravel() - self.mean_row[column]
-        moves, width = self._moves(position, own)
+        columns, moves, width = self._moves(position, dummies)
+        own, z = self.coef[:, columns], Z[:, columns] - self.mean_row[columns]
 
-        # The column's own part of the predictor stays as it is, and the rest is drawn in.
-        rest = self.eta - np.outer(own, z)
+        # The part of the predictor that is changed stays as it is, and the rest is drawn in.
+        rest = self.eta - own @ z.T
         rest -= (rest @ share)[:, None]
         variance = max(np.sum(rest**2 @ share), 1e-300)
-        kept, growth = self._kept(variance, own @ own * (z**2 @ share))
+        kept, growth = self._kept(variance, np.sum((own @ z.T) ** 2 @ share))
         eta = self.eta - (1 - kept) * rest + self.rows.offset
 
-        def by_row(shift: Any = 0.0, coef: Any = 0.0, level: Any = 0.0) -> Array:
-            """Return each row's part of the effect, with these added to the parameters."""
+        def by_row(shift: Any = 0.0, level: Any = 0.0) -> Array:
+            """Return each row's part of the effect in each arm, with the parameters moved."""
             middle, levels = eta + np.reshape(shift, (-1, 1)), self.levels + level
-            high, low = (self.response(middle + np.outer(own + coef, x), levels) for x in moves)
-            return (high - low) / width * share
+            high, low = (self.response(middle + own @ move.T, levels) for move in moves)
+            return np.stack([high, -low], axis=-1) / width * share[:, None]
 
-        effect = by_row().sum(axis=1)
-        by_eta, added = _derivatives(by_row, len(own), _STEP), 0.0
+        effect, by_arm = by_row().sum(axis=(1, 2)), _derivatives(by_row, len(own), _STEP)
+        by_eta, by_own = by_arm.sum(axis=3), np.einsum("oaix,xic->oac", by_arm, moves)
+        added = 0.0
         if self.rows.offset_error is not None:
             followed, added = self.rows.offset_error(by_eta.ravel())
             by_eta = by_eta - followed
-        by_own = _derivatives(lambda coef: by_row(coef=coef), len(own), _STEP / abs(moves).max())
         by_level = np.zeros((len(effect), 0))
         if len(self.levels):
             by_level = _derivatives(lambda level: by_row(level=level), len(self.levels), _STEP)
-            by_level = by_level.sum(axis=2)
+            by_level = by_level.sum(axis=(2, 3))
 
         # Back through the drawing in, whose share moves with the predictor's variance too.
         by_variance = np.sum(growth * by_eta * rest, axis=(1, 2), keepdims=True)
         by_mean = np.sum((1 - kept) * by_eta, axis=2, keepdims=True)
         by_rest = kept * by_eta + (by_mean + by_variance * rest) * share
         gradient = (by_rest.reshape(-1, len(Z)) @ Z).reshape(len(effect), *self.coef.shape)
-        gradient[..., column] += (by_eta - by_rest) @ z + by_own.sum(axis=2)
+        gradient[..., columns] += (by_eta - by_rest) @ z + by_own
         return effect, self._errors(gradient, by_level, added)
 
     def _kept(self, variance: float, own_variance: float) -> tuple[Array, Array]:
@@ -166,13 +186,22 @@ class _Averager:
         kept = np.sqrt(true / (true + self.noise))
         return kept, kept * (1 - kept**2) / true * (true > least)
 
-    def _moves(self, position: int, own: Array) -> tuple[Array, float]:
-        """Return two standardised changes of a column in each row, and their distance in X."""
-        x, scale = dense(self.rows.X[:, [position]]).ravel(), self.state["scale"][position]
-        if _is_dummy(self.state, position, x):
-            return np.array([1 - x, -x]) / scale, 1.0
-        step = _STEP / max(np.abs(own).max(), 1)
-        return np.outer([step, -step], np.ones(len(x))), 2 * step * scale
+    def _moves(self, position: int, dummies: Dummies) -> tuple[Array, Array, float]:
+        """Return the columns to change, their two standardised changes, and the effect's divisor.
+
+        A dummy's two arms put every row at its level, and at the reference level of its factor.
+        """
+        tested, scale, factor = self.state["independent"], self.state["scale"], dummies["factor"]
+        if np.isnan(dummies["low"][position]):
+            columns = np.searchsorted(tested, [position])
+            step = _STEP / max(np.abs(self.coef[:, columns]).max(), 1)
+            moves = np.multiply.outer([step, -step], np.ones((len(self.rows.share), 1)))
+            return columns, moves, 2 * step * scale[position]
+        columns = np.flatnonzero(factor[tested] == factor[position])
+        levels = tested[columns]
+        low, x = dummies["low"][levels], dense(self.rows.X[:, levels])
+        high = np.where(levels == position, dummies["high"][position], low)
+        return columns, np.array([high - x, low - x]) / scale[levels], 1.0
 
     def _errors(self, gradient: Array, by_level: Array, added: float) -> Array:
         """Return standard errors for a gradient of shape (n_outcomes, n_predictors, n_columns)."""

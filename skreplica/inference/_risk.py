@@ -19,7 +19,7 @@ def risk(eta: Array, levels: Array) -> Array:
 def training_rows(result: Result, time: float) -> Rows:
     """Return the rows that enter before `time`, with the baseline hazard that they meet by then."""
     analysis, time = result.analysis, check_number("time", time)
-    problem, study = analysis.fit.problem, analysis.fit.study
+    problem, study = analysis.fit.problem, analysis.working.sample.study
     y, weights = problem.y, study.population
     _check_follow_up(y, time)
     jumps = y.by_slot(capped_exp(result.predictors["debias"].nuisance))

@@ -29,7 +29,7 @@ def simulate(result: Result, rng: np.random.Generator) -> World:
     analysis, sample = result.analysis, result.analysis.working.sample
     index = repeated_rows(sample.study.counts, "simulation_check", "Or use weight_type='sampling'.")
     study, (coef, eta) = _repeated(sample.study, index), _plausible_truth(result)
-    family = sample.family.with_noise(analysis.noise_level).with_offset(study.offset)
+    family = sample.family.with_noise(analysis.noise_level).for_study(study)
     y, eta = family.prepare(sample.y[index], study), eta[..., index]
     nuisance = analysis.truth.nuisance
 
@@ -60,11 +60,14 @@ def simulate(result: Result, rng: np.random.Generator) -> World:
 
     rows = {name: getattr(study, name) for name in ("clusters", "offset", "strata", "entry")}
     rows["sample_weight"] = study.sampling if study.weight_type == "sampling" else None
+    if study.exposure is not None:
+        offset = 0.0 if study.offset is None else study.offset
+        rows |= {"exposure": study.exposure, "offset": offset - np.log(study.exposure)}
     return World(family.to_base(coef), sample.X[index], rows, outcomes())
 
 
 def _repeated(study: Study, index: Array | slice) -> Study:
-    names = "sampling", "weights", "given", "clusters", "offset", "strata", "entry"
+    names = "sampling", "weights", "given", "clusters", "offset", "strata", "entry", "exposure"
     parts = {name: getattr(study, name) for name in names}
     parts = {name: value[index] for name, value in parts.items() if value is not None}
     return replace(study, counts=np.ones(len(parts["given"])), **parts)

@@ -16,13 +16,14 @@ from skreplica._memory import require_memory
 from skreplica.correction._correct import Result
 from skreplica.correction._order_parameters import OrderParameters
 from skreplica.correction._sample import Sample
+from skreplica.correction._sandwich import effective_total
 from skreplica.correction._uncertainty import Uncertainty
 from skreplica.correction.priors._base import Posterior
-from skreplica.correction.routes._sample_form import for_group_tests
 from skreplica.inference._design import describe, design_sums, outcome_values
 from skreplica.inference._finding import Finding
+from skreplica.inputs._dummies import Dummies
 
-FORMAT = 2
+FORMAT = 3
 _GAUSSIAN = "one normal law for all effects"
 
 
@@ -35,7 +36,9 @@ class State(TypedDict):
     centre: Array
     scale: Array
     columns: Array  #: The user's columns that are in the fit.
-    aliases: tuple[Array, Array, Array]  #: As in `Columns`.
+    aliases: tuple[Array, Array, Array]  #: As in `Columns`, as is the next.
+    dependents: tuple[Array, Array, Array]
+    dummies: Dummies | None  #: None before format 3.
     independent: Array  #: Those that have a debiased coefficient.
     #: The principal axes of the standardised columns, and their squared lengths. For sparse
     #: data it is the columns themselves, as `stored` leaves them.
@@ -46,11 +49,16 @@ class State(TypedDict):
     covariance: Array | None  #: In the user's units, if the user chose it.
     uncertainty: Uncertainty
     #: Coefficients and a noise root that replace those in `uncertainty` for testing a group.
+    #: Only formats 1 and 2 have them.
     group_test: tuple[Array, Array] | None
     #: For each of the user's columns, the factor by which its test statistic falls short of Wald's.
     caution: Array
+    interval_caution: Array  #: The same for its interval. Before format 3, intervals were Wald's.
+    overfitting: float  #: As in `Analysis`; 0 for least squares, and before format 3.
     residual_df: float  #: For Student's t, or infinite where the normal law applies.
     column_df: Array  #: The same for each of the user's columns, as the sandwich needs it.
+    factor_df: Array  #: The same for a test of the column's whole factor.
+    units: float  #: The effective number of units under the sandwich; 0 before format 3.
     weight_type: str
     is_robust: bool
     design: list[str]  #: In words.
@@ -82,9 +90,9 @@ def collect(
             column_notes[column] = "; ".join(filter(None, [column_notes.get(column), finding.note]))
     caution = np.ones(len(columns.scale))
     caution[columns.in_fit] = np.sqrt(np.minimum(analysis.local.over_wald, 1))
-    column_df = np.full(len(columns.scale), route.residual_df, float)
+    column_df, factor_df = both = np.full((2, len(columns.scale)), route.residual_df, float)
     if route.column_df is not None:
-        column_df[columns.tested] = np.clip(route.column_df, 1, max(route.residual_df, 1))
+        both[:, columns.tested] = np.clip(route.column_df, 1, max(route.residual_df, 1))
     if not isinstance(covariance, np.ndarray):
         covariance = result.covariance
         if covariance is not None:
@@ -98,6 +106,8 @@ def collect(
         scale=columns.scale,
         columns=columns.in_fit,
         aliases=columns.aliases,
+        dependents=columns.dependents,
+        dummies=columns.dummies,
         independent=columns.tested,
         factor=design.stored_axes,
         spectrum=design.spectrum,
@@ -105,13 +115,17 @@ def collect(
         shrinkage=design.shrinkage(),
         covariance=covariance,
         uncertainty=result.uncertainty,
-        group_test=for_group_tests(analysis.working),
+        group_test=None,
         caution=caution,
+        interval_caution=caution,
+        overfitting=0.0 if problem.family.is_least_squares else analysis.overfitting,
         residual_df=float(np.median(column_df[columns.tested]) if design.p else route.residual_df),
         column_df=column_df,
+        factor_df=factor_df,
+        units=effective_total(analysis.working.sample.study, analysis.fit),
         weight_type=design.study.weight_type,
         is_robust=design.study.is_robust,
-        design=describe(design.study),
+        design=describe(analysis.working.sample.study),
         design_sums=design_sums(analysis.working.sample),
         prior=prior,
         prior_words=describe_prior(result)["description"],
@@ -183,6 +197,10 @@ def migrated(state: Any) -> State:
         state.update(weight_type="counts", is_robust=False, design=[], design_sums={})
         state.update(prior="gaussian", prior_words=_GAUSSIAN)
         state.update(posterior=None, mse_levels=np.zeros(0))
+    if state["format"] == 2:
+        state = state | {"format": 3, "interval_caution": np.ones(len(state["scale"]))}
+        state.update(dependents=state["aliases"], dummies=None, overfitting=0.0)
+        state.update(factor_df=state["column_df"], units=0.0)
     return state
 
 

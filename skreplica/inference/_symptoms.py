@@ -8,14 +8,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from skreplica._arrays import Array, along, centre
+from skreplica._matrix import dense
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._correct import Result
 from skreplica.correction._uncertainty import standard_errors, unidentified
 from skreplica.correction._working_fit import Trouble
 from skreplica.correction.priors._base import NOT_CONVERGED
 from skreplica.exceptions import CollinearityWarning, ReplicaWarning, SeparationWarning
-from skreplica.families._risk_sets import RiskSets
 from skreplica.inference._finding import SLIGHT_RATIO, Finding
+from skreplica.inputs._dummies import reference_levels
 from skreplica.inputs._features import listing
 
 
@@ -26,49 +27,40 @@ def examine(result: Result, names: Array, correction: str, is_default: bool) -> 
     yield from _columns(result, names, quiet=columns.is_penalised and correction == "mse")
     yield from _no_optimum(analysis, names, is_default)
     yield from _few_rows(result)
+    yield from _rare_references(analysis, names)
     yield from _weights(analysis)
+    if analysis.working.steady.is_sparse and not analysis.working.steady.optimum.converged:
+        yield Finding(
+            "the L1 fit did not converge: mse_coef_ is approximate",
+            "The optimum under the base's L1 penalty was not reached, so mse_coef_ is approximate. "
+            "Standardise the columns, or use a stronger penalty.",
+        )
     if result.shrunk.reason == NOT_CONVERGED:
         warning = "The learnt prior did not converge, so mse_coef_ comes from prior='gaussian'."
         warning += " The debiased values are not affected."
         yield Finding("", warning, ReplicaWarning, columns=np.zeros(0, int))
     size = signal.signal + analysis.fit.point.nuisance[0] ** 2
-    if columns.independent.is_tall and signal.noise <= 1e-20 * size:
+    if columns.independent.is_tall and signal.noise <= 1e-16 * size:
         yield Finding("the outcome is fitted exactly: no noise to test against")
     n_coefficients = columns.independent.p * np.prod(analysis.fit.problem.family.shape)
     if n_coefficients >= SLIGHT_RATIO * columns.design.n:
         yield from _duplicates(analysis)
         yield from _signal(result)
         yield from _wide(result)
-        yield from _hazards(analysis)
-
-
-def examine_frozen(analysis: Analysis) -> Iterator[Finding]:
-    """Yield a finding if a frozen base's coefficients do not belong to these data."""
-    own, columns = analysis.working.actual, analysis.columns
-    if not analysis.working.has_optimum or len(columns.in_fit) < len(columns.varying):
-        return
-    problem, best = own.problem, own.point
-    with np.errstate(all="ignore"):
-        frozen = problem.at(np.asarray(own.first_guess), best.nuisance)
-    excess = frozen.objective - best.objective
-    if problem.family.shape and own.is_sparse:  # Contrasts do not show the L1 penalty.
-        excess = problem.weights @ (frozen.terms.loss - best.terms.loss)
-    # Coefficients from other rows lose about df * F / g here; a loose tolerance far less.
-    limit = 0.1 * analysis.fit.df * np.prod(problem.family.shape) * analysis.cavity.dispersion
-    if not excess <= limit + 1e-9 * abs(best.objective):
-        yield Finding(
-            "raw_coef is not the optimum for these data",
-            "The frozen estimator is far from its optimum on these data: it was fitted on "
-            "other rows or without their design, or stopped early. The corrected values come from "
-            "these data alone.",
-        )
 
 
 def _columns(result: Result, names: Array, quiet: bool) -> Iterator[Finding]:
     analysis = result.analysis
-    if len(analysis.columns.varying) < len(names):
-        columns = np.setdiff1d(np.arange(len(names)), analysis.columns.varying)
-        yield Finding("constant", columns=columns)
+    is_constant = np.ones(len(names), bool)
+    is_constant[analysis.columns.varying] = is_constant[analysis.columns.uninformed] = False
+    yield Finding("constant", columns=np.flatnonzero(is_constant))
+    if len(columns := analysis.columns.uninformed):
+        message = (
+            f"Column {listing(names[columns])} is the same throughout each risk set, alone or net "
+            "of earlier columns. The baseline hazard absorbs it, so it cannot be estimated."
+        )
+        note = "the same throughout each risk set: cannot be estimated"
+        yield Finding(note, "" if quiet else message, CollinearityWarning, columns)
     if len(analysis.columns.tested) < len(analysis.columns.varying):
         columns = np.setdiff1d(analysis.columns.varying, analysis.columns.tested)
         message = (
@@ -116,8 +108,17 @@ def _no_optimum(analysis: Analysis, names: Array, is_default: bool) -> Iterator[
             f"no usable optimum and the size of that effect is not determined. {remedy}"
         )
         yield Finding(note, message, SeparationWarning, columns)
-    held = analysis.columns.in_fit[analysis.local.is_separated]
-    yield Finding(note, columns=np.setdiff1d(held, columns))
+    # A rare level without events is an everyday matter, which its note covers.
+    rare = np.setdiff1d(analysis.columns.in_fit[analysis.local.is_separated], columns)
+    yield Finding(note, columns=rare)
+    if len(held := np.setdiff1d(analysis.columns.in_fit[analysis.working.held], [*columns, *rare])):
+        message = (
+            f"Column {listing(names[held])} separates the outcome. Only the penalty keeps that "
+            "effect finite, so report its sign and not its size."
+        )
+        # With more columns, the finding of a nearly separable outcome speaks for all of them.
+        is_slight = design.p < SLIGHT_RATIO * design.n
+        yield Finding(note, message if is_slight else "", SeparationWarning, held)
 
 
 def _few_rows(result: Result) -> Iterator[Finding]:
@@ -137,6 +138,26 @@ def _few_rows(result: Result) -> Iterator[Finding]:
     )
 
 
+def _rare_references(analysis: Analysis, names: Array) -> Iterator[Finding]:
+    """All levels of a full one-hot code are measured against the last, and share its error."""
+    columns, sample = analysis.columns, analysis.working.sample
+    position, source, _ = columns.dependents
+    for reference in reference_levels(columns.dependents, columns.dummies):
+        levels = source[position == reference]
+        rows = dense(sample.X[:, [reference]]).ravel() == columns.dummies["high"][reference]
+        size = sample.study.counts @ rows
+        is_separated = np.isin([reference, *levels], _separated(analysis)).mean() > 0.5
+        if size < max(sample.study.n / len(levels) / 5, 10) or is_separated:
+            name = listing([names[reference]])
+            note = f"against the reference level {name}, of {size:g} rows: put a common level last"
+            yield Finding(note, columns=levels)
+
+
+def _separated(analysis: Analysis) -> Array:
+    working, local = analysis.working, np.flatnonzero(analysis.local.is_separated)
+    return analysis.columns.in_fit[np.r_[working.separated, working.held, local]]
+
+
 def _weights(analysis: Analysis) -> Iterator[Finding]:
     if np.any(analysis.working.sample.class_shift) and not analysis.has_level:
         yield Finding(
@@ -148,7 +169,7 @@ def _weights(analysis: Analysis) -> Iterator[Finding]:
 
 def _duplicates(analysis: Analysis) -> Iterator[Finding]:
     labels, y = analysis.columns.row_labels, analysis.working.sample.y
-    if labels.max() + 1 > 0.9 * len(labels) or analysis.fit.study.clusters is not None:
+    if labels.max() + 1 > 0.9 * len(labels) or analysis.working.sample.study.clusters is not None:
         return
     order = np.argsort(labels, kind="stable")
     repeat = labels[order][1:] == labels[order][:-1]
@@ -197,40 +218,18 @@ def _signal(result: Result) -> Iterator[Finding]:
 def _wide(result: Result) -> Iterator[Finding]:
     if result.analysis.least_squares is None and result.analysis.effects.is_vague:
         yield Finding("signal strength poorly determined")
+    analysis, design = result.analysis, result.analysis.columns.design
+    is_bounded = analysis.least_squares is None and analysis.fit.problem.family.flattens
+    # Gene expression stays below this unevenness. Beyond it the slope is about 0.9, and varies.
+    if is_bounded and analysis.signal_sd > 1.5 and design.unevenness > 0.6:
+        yield Finding(
+            "rows of very unequal size: the size of effects is uncertain",
+            "p is above 0.8 n and some rows are far larger than others, so the overall size of the "
+            "debiased coefficients is uncertain, and often too small. Their p-values still hold.",
+        )
     if result.route.is_cut_short:
         yield Finding(
             "too many columns to model their correlations: effects may leak",
             "p is above 0.8 n, and there are too many columns to search for each one's correlated "
             "neighbours. Debiased effects may leak into them. Use fewer columns.",
         )
-
-
-def _hazards(analysis: Analysis) -> Iterator[Finding]:
-    y = analysis.fit.problem.y
-    if not isinstance(y, RiskSets) or analysis.signal.slope == 0:
-        return
-    trend = _hazard_ratio_trend(y, analysis.cavity.predictor, analysis.truth.marginal.extra[0])
-    if abs(trend) > 3.5:
-        yield Finding(
-            "hazards not proportional: effects are averages over time",
-            f"The hazards are not proportional: the risk score's effect "
-            f"{'grows' if trend > 0 else 'fades'} over time (z = {trend:.1f}). The "
-            "coefficients are averages over the follow-up, and may keep some bias.",
-        )
-
-
-def _hazard_ratio_trend(y: RiskSets, risk: Array, relative_hazard: Array) -> float:
-    """Return z for a trend of the Schoenfeld residuals of `risk` in the rank of time.
-
-    `relative_hazard` is each row's posterior mean. The part of the true predictor that `risk`
-    misses acts as a frailty, which would otherwise look like a fading effect.
-    """
-    weights, events = y.study.population, y.by_slot(y.jump_events)
-    hazard = weights * relative_hazard
-    expected = y.by_slot(y.jump_events * y.at_risk(hazard * risk) / y.at_risk(hazard)) / events
-    times = np.unique(y.slot_time, return_inverse=True)[1]
-    rank = np.cumsum(np.bincount(times, events))[times]
-    residuals = centre(risk - expected[y.own_slot], weights * y.event)
-    products = y.event * centre(rank[y.own_slot], weights * y.event) * residuals
-    variance = y.study.variance_of_sum(y.study.sampling * products)
-    return float(weights @ products / np.sqrt(variance + 1e-300))

@@ -1,6 +1,5 @@
 """Estimates with their intervals, and the table of coefficients."""
 
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -16,28 +15,9 @@ from skreplica.correction._uncertainty import (
     unidentified,
     with_scale,
 )
+from skreplica.inference._printing import Summary
 from skreplica.inference._pvalues import adjusted, critical_value, two_sided
 from skreplica.inference._state import State, standardised
-
-
-class Summary(pd.DataFrame):
-    """A DataFrame that prints its `attrs` below it. What is derived from it is a plain one."""
-
-    def _lines(self) -> list[str]:
-        return [f"{name}: {words}" for name, words in self.attrs.items()]
-
-    def to_string(self, buf: Any = None, **options: Any) -> Any:
-        text = super().to_string(buf, **options)
-        return None if text is None else "\n".join([text, *self._lines()])
-
-    def _repr_html_(self) -> str | None:
-        text = super()._repr_html_()
-        return text and text + "".join(f"<p>{escape(line)}</p>" for line in self._lines())
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        plain = pd.DataFrame(self)
-        plain.attrs = self.attrs
-        return pd.DataFrame, (), plain.__getstate__()
 
 
 def has_error(state: State) -> Array:
@@ -86,10 +66,20 @@ def mixed_predictors(state: State, X: Any, mixing: Array) -> tuple[Array, Array]
     return eta, errors
 
 
-def limits(estimate: Array, errors: Array, confidence_level: float, df: Any) -> Array:
-    """Return lower and upper limits, along a new last axis."""
+def limits(
+    estimate: Array, errors: Array, confidence_level: float, df: Any, caution: Any = 1.0
+) -> Array:
+    """Return lower and upper limits, along a new last axis.
+
+    They are where the test statistic reaches its critical value. At a distance d from the estimate
+    towards 0 it is ``d / (error sqrt(1 + k d / |estimate|))``: Wald's near the estimate, and with
+    ``k = 1 / caution^2 - 1`` that times `caution` at 0.
+    """
     margin = critical_value(confidence_level, df) * errors
-    return np.stack([estimate - margin, estimate + margin], axis=-1)
+    extra = margin * (1 / np.maximum(caution, 1e-50) ** 2 - 1) / (2 * abs(estimate) + 1e-300)
+    towards_zero = margin * (extra + np.hypot(extra, 1))
+    below, above = np.where(estimate > 0, [towards_zero, margin], [margin, towards_zero])
+    return np.stack([estimate - below, estimate + above], axis=-1)
 
 
 def predictors(state: State, X: Array) -> tuple[Array, Array]:
@@ -107,11 +97,14 @@ def notes_on(state: State, positions: Any) -> str:
 
 
 def intervals(
-    coef: Array, errors: Array, caution: Array, df: Array, level: float, ratio: str | None
+    coef: Array, errors: Array, cautions: Array, df: Array, level: float, ratio: str | None
 ) -> dict[str, Array]:
-    """Return the columns that every table of estimates has; `ratio` names ``exp(coef)``."""
-    z, pvalues = two_sided(coef * caution, errors, df)
-    lower, upper = np.moveaxis(limits(coef, errors, level, df), -1, 0)
+    """Return the columns that every table of estimates has; `ratio` names ``exp(coef)``.
+
+    `cautions` has a line for the tests and one for the intervals.
+    """
+    z, pvalues = two_sided(coef * cautions[0], errors, df)
+    lower, upper = np.moveaxis(limits(coef, errors, level, df, cautions[1]), -1, 0)
     table = {"coef": coef, "se": errors, "z": z, "p_value": pvalues}
     table |= {"ci_lower": lower, "ci_upper": upper}
     if ratio:
@@ -137,11 +130,11 @@ def summary(
     mixing = None if classes is None else np.array(list(classes.values()))
     coef, errors, _ = coefficients(state, mixing)
     notes = [notes_on(state, [index]) for index in range(len(names))]
-    df, caution = state["column_df"], state["caution"]
+    df, caution = state["column_df"], np.array([state["caution"], state["interval_caution"]])
     if has_intercept := raw.shape[-1] > len(names):
         value, error = _intercepts(state, mixing)
         coef, errors = np.insert(coef, 0, value, axis=-1), np.insert(errors, 0, error, axis=-1)
-        df, caution = np.append(state["residual_df"], df), np.append(1, caution)
+        df, caution = np.append(state["residual_df"], df), np.insert(caution, 0, 1, axis=1)
         names = ["(intercept)" if "intercept" in names else "intercept", *names]
         notes = [notes_on(state, []), *notes]
     table = {"raw_coef": raw, **intervals(coef, errors, caution, df, confidence_level, ratio)}

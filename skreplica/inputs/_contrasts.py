@@ -17,6 +17,8 @@ def check_contrasts(estimator: Any, weights: Any, classes: list[Any]) -> tuple[A
     """
     p = estimator.n_features_in_
     size = p * max(len(classes), 1)
+    if isinstance(weights, Mapping) and weights and not any(map(np.isscalar, weights.values())):
+        return _named(estimator, weights, classes)
     if isinstance(weights, Mapping | pd.Series):
         terms = dict(weights.items())
         keys = pd.Index(list(terms), tupleize_cols=False)
@@ -30,13 +32,31 @@ def check_contrasts(estimator: Any, weights: Any, classes: list[Any]) -> tuple[A
         raise ValueError(
             f"weights has shape {matrix.shape}, but needs a weight for each of {p} columns."
         )
-    if not (np.isfinite(matrix).all() and matrix.any(axis=1).all()):
-        raise ValueError("Each contrast needs finite weights, of which at least one is not 0.")
+    if not np.isfinite(matrix).all():
+        raise ValueError("Each contrast needs finite weights.")
     index = pd.Index(labels, name="contrast")
     if matrix.shape[1] == size:
         return matrix, index
     index = pd.MultiIndex.from_product([pd.Index(classes, name="class"), index])
     return np.kron(np.eye(len(classes)), matrix), index
+
+
+def _named(
+    estimator: Any, contrasts: Mapping[Any, Any], classes: list[Any]
+) -> tuple[Array, pd.Index]:
+    """Read one contrast for each name."""
+    matrices, indexes = zip(
+        *(check_contrasts(estimator, each, classes) for each in contrasts.values()), strict=True
+    )
+    count = len(classes) if indexes[0].nlevels > 1 else 1
+    if any(len(matrix) != count for matrix in matrices):
+        raise ValueError(
+            "Each name needs one contrast, and all must go by column or all by (class, column)."
+        )
+    index = pd.Index(list(contrasts), name="contrast", tupleize_cols=False)
+    if count > 1:
+        index = pd.MultiIndex.from_product([pd.Index(classes, name="class"), index])
+    return np.stack(matrices, axis=1).reshape(len(index), -1), index
 
 
 def _formula(terms: dict[Any, float]) -> str:

@@ -2,6 +2,9 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +13,29 @@ import pandas as pd
 from skreplica.exceptions import ReplicaWarning
 
 _PACKAGE = str(Path(__file__).parents[1])
+_HELD: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Collect our own warnings in a list instead of giving them.
+
+    The filters of the `warnings` module belong to the whole process, so another thread would lose
+    its warnings, or keep our filter for good.
+    """
+    held: list[tuple[str, type[Warning]]] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
 
 
 def warn(message: str, category: type[Warning] = ReplicaWarning) -> None:
     """Warn, pointing at the first line outside this package."""
+    if (held := _HELD.get()) is not None and issubclass(category, ReplicaWarning):
+        held.append((message, category))
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -38,7 +38,7 @@ def check_features(estimator: Any, X: Any) -> Any:
             f"Fitting X of shape {n:,} x {p:,} works on dense matrices, and",
             "Use fewer rows or columns.",
         )
-    table, names = _convert(estimator, X, reset=True, ensure_min_samples=2), _columns(X)
+    table, names = _convert(estimator, X, reset=True, ensure_min_samples=2), column_labels(X)
     table = table if stays_sparse else dense(table)
     coded = [
         _name(names, index)
@@ -92,14 +92,15 @@ def column_positions(estimator: Any, columns: Any) -> Array:
     return np.array(positions)
 
 
-def _columns(X: Any) -> list[Any] | None:
+def column_labels(X: Any) -> list[Any] | None:
+    """Return those of a table that has any."""
     names = getattr(X, "column_names", getattr(X, "columns", None))  # pyarrow, or a data frame.
     return None if names is None else list(names)
 
 
 def _kinds(X: Any) -> list[str]:
     """Return a name for the type of each column of a data frame, with numpy's own spelt out."""
-    dtypes = () if _columns(X) is None else getattr(X, "dtypes", ())
+    dtypes = () if column_labels(X) is None else getattr(X, "dtypes", ())
     numpy = {"M": "Date", "m": "Duration"}
     return [numpy.get(getattr(dtype, "kind", ""), type(dtype).__name__) for dtype in dtypes]
 
@@ -107,7 +108,7 @@ def _kinds(X: Any) -> list[str]:
 def check_new_features(estimator: Any, X: Any) -> Any:
     """Validate data for a fitted `estimator`. Sparse data stay sparse."""
     check_is_fitted(estimator, "coef_")
-    if hasattr(estimator, "_labels") and (names := _columns(X)) is not None:
+    if hasattr(estimator, "_labels") and (names := column_labels(X)) is not None:
         seen, given = ([str(name) for name in each] for each in (estimator._labels, names))
         if seen != given and sorted(seen) == sorted(given):
             raise ValueError(f"X must have its columns in the order of fit: {listing(seen)}.")
@@ -115,7 +116,7 @@ def check_new_features(estimator: Any, X: Any) -> Any:
 
 
 def _convert(estimator: Any, X: Any, **options: Any) -> Any:
-    names = _columns(X)
+    names = column_labels(X)
     if type(X).__module__.startswith("pyarrow"):
         X = X.to_pandas()
     for index, kind in enumerate(_kinds(X)):
@@ -127,6 +128,8 @@ def _convert(estimator: Any, X: Any, **options: Any) -> Any:
     if names is not None and type(X).__module__.startswith("polars"):
         # Older scikit-learn cannot read the names of a recent polars frame.
         X = pd.DataFrame(X.to_numpy(), columns=names, copy=False)
+    if sparse.issparse(X):  # Converting it may sort its indices in place.
+        X = X.copy()
     if isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(float), np.nan)
     # scikit-learn's conversion costs as much as a small fit's algebra, so skip it if it is moot.
@@ -142,7 +145,7 @@ def _convert(estimator: Any, X: Any, **options: Any) -> Any:
             _explain_cells(X, names)
         raise
     if sparse.issparse(table):
-        table = sparse.csr_array(table, copy=True)
+        table = sparse.csr_array(table)
         table.sum_duplicates()
     values = table.data if sparse.issparse(table) else table
     if not (values.min(initial=0) > -_LARGEST and values.max(initial=0) < _LARGEST):

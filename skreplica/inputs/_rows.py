@@ -7,7 +7,8 @@ import pandas as pd
 from sklearn.utils import check_array
 
 from skreplica._arrays import Array
-from skreplica.inputs._features import listing
+from skreplica.inputs._doubts import warn
+from skreplica.inputs._features import column_labels, listing
 from skreplica.inputs._parameters import check_choice
 from skreplica.inputs._study import Study
 from skreplica.inputs._targets import refuse_durations
@@ -67,14 +68,18 @@ def check_entry(entry: Any, y: Array) -> Array:
     return times
 
 
+def _as_table(labels: Any) -> pd.DataFrame:
+    table = list(labels) if isinstance(labels, list | tuple) else np.asarray(labels)
+    if np.ma.is_masked(labels):
+        table = np.where(labels.mask, np.array(None), table)
+    return pd.DataFrame(table)
+
+
 def check_groups(labels: Any, n_rows: int, name: str) -> Array:
     """Return a label for each row. Several columns make a tuple."""
     if np.isscalar(labels):
         raise ValueError(f"{name} must have a label for each row; got {labels!r}.")
-    table = list(labels) if isinstance(labels, list | tuple) else np.asarray(labels)
-    if np.ma.is_masked(labels):
-        table = np.where(labels.mask, np.array(None), table)
-    frame = pd.DataFrame(table)
+    frame = _as_table(labels)
     if len(frame) != n_rows:
         raise ValueError(f"{name} has {len(frame)} labels, but X has {n_rows} rows.")
     if (missing := frame.isna().any(axis=1).to_numpy()).any():
@@ -93,8 +98,15 @@ def number_groups(labels: Array) -> tuple[Array, Array]:
         return pd.factorize(labels)
 
 
-def known_strata(strata: Any, known: Array, n_rows: int) -> Array:
-    """Return each row's position among the `known` labels."""
+def known_strata(strata: Any, known: Array, columns: list[Any] | None, n_rows: int) -> Array:
+    """Return each row's position among the `known` labels, which came from these `columns`."""
+    given = column_labels(strata)
+    if columns is not None and given is not None and len(columns) > 1 and given != columns:
+        if len(given) != len(columns) or set(given) != set(columns):
+            raise ValueError(
+                f"strata has the columns {listing(given)}, but in fit it had {listing(columns)}."
+            )
+        strata = _as_table(strata).iloc[:, [given.index(name) for name in columns]]
     labels = check_groups(strata, n_rows, "strata")
     codes = pd.Index(known, tupleize_cols=False).get_indexer(pd.Index(labels, tupleize_cols=False))
     if (codes < 0).any():
@@ -142,11 +154,12 @@ def check_study(
 ) -> tuple[Study, Array | slice]:
     """Return the study that the arguments in `rows` describe, and an index of its rows.
 
-    With `has_rates`, y could be rates and the weights their exposures.
+    Where `rows` has a key for the exposure, y may be rates and the weights their exposures. With
+    `has_rates`, "auto" looks for that.
     """
     n_rows, given = len(y), {name: value for name, value in rows.items() if value is not None}
     weights = check_weights(given.get("sample_weight"), n_rows)
-    choices = ["auto", "counts", "sampling"] + ["exposure"] * has_rates
+    choices = ["auto", "counts", "sampling"] + ["exposure"] * ("exposure" in rows)
     check_choice("weight_type", weight_type, choices)
     weight_type = read_weight_type(weight_type, weights, y if has_rates else None)
     exposure = given.get("exposure")
@@ -161,13 +174,21 @@ def check_study(
         raise ValueError("exposure is zero for every row that has a weight.")
     used = slice(None) if is_used.all() else np.flatnonzero(is_used)
     weights, offset, ones = weights[used], offset[used], np.ones(is_used.sum())
+    exposure = None if exposure is None else check_weights(exposure, n_rows, "exposure")[used]
     if weight_type == "exposure":
-        offset = offset + np.log(weights)
+        offset, exposure = offset + np.log(weights), weights * (1 if exposure is None else exposure)
     counts = weights if weight_type == "counts" else ones
     sampling = weights / weights.mean() if weight_type == "sampling" else ones
     clusters = strata = labels = None
     if "clusters" in given:
         clusters = pd.factorize(check_groups(given["clusters"], n_rows, "clusters")[used])[0]
+        if np.shape(_as_table(given["clusters"]))[1] > 1:
+            warn(
+                "clusters has several columns, and each combination of them was taken for a "
+                "cluster. That is not two-way clustering: rows that share only one label count as "
+                "independent, so intervals may be far too narrow. Pass the one column that matters "
+                "most, or join the columns into one label if combinations are what you mean."
+            )
         if not clusters.any():
             raise ValueError(
                 "clusters has one label for all rows. Standard errors come from the differences "
@@ -188,6 +209,8 @@ def check_study(
         offset=offset if offset.any() else None,
         strata=strata if strata is not None and strata.any() else None,
         strata_labels=labels,
+        strata_columns=column_labels(given.get("strata")),
         entry=check_entry(given["entry"], y)[used] if "entry" in given else None,
+        exposure=exposure,
     )
     return study, used

@@ -1,7 +1,7 @@
 """The design of the study: what is known of each row besides X and y."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,7 +25,9 @@ class Study:
     offset: Array | None = None
     strata: Array | None = None
     strata_labels: Array | None = None
+    strata_columns: list[Any] | None = None  #: Their names, if the strata came as a frame.
     entry: Array | None = None
+    exposure: Array | None = None  #: Its log is part of `offset`.
 
     @classmethod
     def of_counts(cls, counts: Array) -> "Study":
@@ -105,6 +107,19 @@ class Study:
         if self.clusters is None:
             return sparse.csr_array((np.sqrt(self.counts) * factors, (rows, rows)))
         return sparse.csr_array((self.counts * factors, (self.clusters, rows)))
+
+    def group_sums(self, groups: Array) -> sparse.csr_array:
+        """Return the matrix that takes values to their products with each group's unit dummy."""
+        entries = self.counts / np.sqrt(np.bincount(groups, self.counts))[groups]
+        return sparse.csr_array((entries, (groups, np.arange(len(groups)))))
+
+    def with_clusters_split(self, is_split: Array) -> "Study":
+        """Return the study in which the rows of these clusters are independent."""
+        if is_split.all():
+            return replace(self, clusters=None)
+        clusters = np.asarray(self.clusters)
+        labels = np.where(is_split[clusters], len(is_split) + np.arange(len(clusters)), clusters)
+        return replace(self, clusters=np.unique(labels, return_inverse=True)[1])
 
     def cluster_totals(self, values: Array) -> Array:
         """Return, for each row and each line of `values`, the sum over the row's cluster."""

@@ -119,6 +119,15 @@ def encode_classes(labels: Array) -> tuple[Array, Array]:
     return classes, codes
 
 
+def require_weighted_classes(labels: Array, counted: Array) -> None:
+    """Raise if a class has no row that counts. The base would fit it, and we could not."""
+    if len(lost := np.setdiff1d(labels, counted)):
+        raise ValueError(
+            f"Every row of class {listing(lost)} has a sample_weight of 0, so its coefficients "
+            "cannot be estimated. Drop those rows."
+        )
+
+
 def check_ordinal(y: Any, n_rows: int) -> tuple[Array, Array]:
     """Return each row's position among the ordered levels, and those levels."""
     if len(getattr(y, "columns", ())) == 1:

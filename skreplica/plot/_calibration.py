@@ -8,7 +8,7 @@ from sklearn.pipeline import Pipeline
 
 from skreplica.inference._forecasts import Forecast, forecast, scores
 from skreplica.inputs._parameters import check_count
-from skreplica.plot._common import CORRECTED, RAW, axes, fitted_wrapper
+from skreplica.plot._common import CORRECTED, RAW, axes, fitted_wrapper, keep_text_literal
 
 
 class CalibrationDisplay:
@@ -106,6 +106,7 @@ class CalibrationDisplay:
         ax.axline((corner, corner), slope=1, color="0.5", linewidth=0.8)
         ax.set(xlabel=f"Predicted {self.quantity}, held out", ylabel=f"Observed {self.quantity}")
         ax.legend(loc="upper left")
+        keep_text_literal(ax)
         self.ax_, self.figure_ = ax, ax.figure
         return self
 

@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.pipeline import Pipeline
 
 from skreplica.inputs._parameters import check_count
-from skreplica.plot._common import CORRECTED, RAW, axes, fitted_wrapper
+from skreplica.plot._common import CORRECTED, RAW, axes, fitted_wrapper, keep_text_literal
 
 _MAX_LABELS = 70
 
@@ -126,5 +126,6 @@ class CoefficientDisplay:
             title = f"The {len(shown)} of {len(known)} features with the largest |z|"
             ax.set_title(title, fontsize="medium")
         ax.legend(loc="lower right", fontsize="small")
+        keep_text_literal(ax)
         self.ax_, self.figure_, self.shown_ = ax, ax.figure, shown
         return self

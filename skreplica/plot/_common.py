@@ -24,6 +24,13 @@ def axes(ax: Any, size: tuple[float, float]) -> Any:
     return plt.subplots(figsize=size, layout="constrained")[1]
 
 
+def keep_text_literal(ax: Any) -> None:
+    """Stop matplotlib from reading a name with dollar signs in it as mathematics."""
+    labels = [ax.xaxis.label, ax.yaxis.label, *ax.get_legend().get_texts()]
+    for text in labels + ax.get_yticklabels() * (ax.get_yscale() == "linear"):
+        text.set_parse_math(False)
+
+
 def fitted_wrapper(estimator: Any) -> ReplicaCorrected:
     """Return the wrapper that `estimator` is, or that its pipeline ends with."""
     wrapper = estimator[-1] if isinstance(estimator, Pipeline) else estimator

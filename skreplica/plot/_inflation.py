@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from skreplica._arrays import Array
-from skreplica.plot._common import CORRECTED, RAW, axes, fitted_wrapper
+from skreplica.plot._common import CORRECTED, RAW, axes, fitted_wrapper, keep_text_literal
 from skreplica.theory import separation_frontier, solve
 
 
@@ -119,6 +119,7 @@ class InflationDisplay:
         top = np.clip(ax.get_ylim()[1], 1.2, max(3, 1.3 * inflation))
         ax.set_ylim(0.9 * min(inflation, 1), top)
         ax.legend(loc="upper left")
+        keep_text_literal(ax)
         self.ax_, self.figure_ = ax, ax.figure
         return self
 

@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skreplica._arrays import LARGE, Array
-from skreplica._linalg import cholesky, inverse_root, invert_triangle
+from skreplica._arrays import Array
+from skreplica._linalg import inverse_root, invert_triangle
 from skreplica._matrix import with_ones
 from skreplica.inputs._study import Study
 from skreplica.solver._leave_one_out import Influence, cluster_shifts, leave_one_out, solve_tau
 from skreplica.solver._newton import (
+    Approach,
     Optimum,
     Point,
     Problem,
-    chord_steps,
+    approach,
     minimise,
     with_same_hessian,
 )
@@ -46,6 +47,7 @@ class Fit:
     tol: float = 1e-9
     #: Shared by the fits of several targets to one X: least squares' Hessian does not involve y.
     memo: dict[Any, Any] = field(default_factory=dict)
+    _own_memo: dict[str, Array] = field(default_factory=dict, init=False)
 
     @property
     def first_guess(self) -> Array | None:
@@ -83,6 +85,30 @@ class Fit:
     def point(self) -> Point:
         return self.optimum.point
 
+    def approached(self, max_iter: int, limit: int) -> Approach:
+        """Return the optimum if it is at hand, and else search for it without a Hessian.
+
+        The search takes at most `max_iter` Newton steps, of `limit` products with X each. It is
+        not for an L1 penalty, or one on the intercept.
+        """
+        problem, start = self.problem, np.asarray(self.first_guess)
+        if (
+            "optimum" in vars(self)
+            or self.is_sparse
+            or self.intercept is not None
+            or not start.size
+        ):
+            return Approach(self.point, self.optimum.n_iter, self.optimum.converged)
+        with np.errstate(all="ignore"):  # A start that overflows is judged by its objective.
+            return approach(
+                problem, problem.at(start, problem.null_nuisance), max_iter, 5e-4, limit
+            )
+
+    @property
+    def base_coef(self) -> Array:
+        """The optimum's coefficients, in the coordinates of `start`."""
+        return self.problem.family.to_base(self.point.coef)
+
     @property
     def is_sparse(self) -> bool:
         return bool(self.problem.l1.any())
@@ -114,11 +140,10 @@ class Fit:
 
     def information_root(self, columns: Array) -> Array:
         """Return R with R'R the inverse of the unpenalised Hessian of these columns."""
-        if not self.problem.family.is_least_squares:
-            return self._information_root(columns)
-        if "information" not in self.memo:
-            self.memo["information"] = self._information_root(columns)
-        return self.memo["information"]
+        memo = self.memo if self.problem.family.is_least_squares else self._own_memo
+        if "information" not in memo:
+            memo["information"] = self._information_root(columns)
+        return memo["information"]
 
     def _information_root(self, columns: Array) -> Array:
         if self.optimum.basis is self.problem.X:
@@ -165,16 +190,6 @@ class Fit:
 
     def with_penalty(self, l2: Array, l1: Array) -> "Fit":
         """Return the fit of the same data under another penalty."""
-        if np.array_equal(l2, self.problem.l2) and np.array_equal(l1, self.problem.l1):
+        if np.allclose(l2, self.problem.l2, 1e-12, 0) and np.array_equal(l1, self.problem.l1):
             return self
         return replace(self, problem=replace(self.problem, l2=l2, l1=l1), intercept=None)
-
-    def roughly_with_ridge(self, l2: Array, is_rough: bool) -> "Fit":
-        """Return the fit under a pure ridge, to two digits."""
-        problem = replace(self.problem, l2=l2, l1=np.zeros_like(l2), is_rough=is_rough)
-        start = self.point.coef
-        if self.optimum.basis is problem.X and start.size < LARGE:  # Its Hessian gets close.
-            factor = cholesky(self.optimum.information, problem.each(l2))
-            point = problem.at(start, self.point.nuisance)
-            start = chord_steps(problem, point, factor, tol=0.01, rate=0.7).coef
-        return Fit(problem, self.study, start, tol=0.03)

@@ -20,6 +20,9 @@ from skreplica.families._base import Family, Terms
 from skreplica.solver._kernel import KernelBasis
 from skreplica.solver._lasso import lasso_step, working_set
 
+#: With fewer coefficients than this, a Hessian is too cheap to be worth avoiding.
+COSTLY_HESSIAN = 200
+
 
 class Point(NamedTuple):
     """Coefficients, with everything that follows from them."""
@@ -162,11 +165,20 @@ def _is_running_away(problem: Problem, gain: float, move: Array) -> bool:
     return bool(gain < 1e-9 * problem.weights.mean() and np.abs(move).max() > 0.1)
 
 
-def _approach(problem: Problem, point: Point, max_iter: int, tol: float) -> tuple[Point, int]:
-    """Take Newton steps by conjugate gradients, for as long as that is cheaper than a Hessian."""
-    limit, size, lengths = point.coef.size // 30, 0.2, column_squares(problem.X) / len(problem.X)
+class Approach(NamedTuple):
+    """Where a search without a Hessian ended."""
+
+    point: Point
+    n_iter: int
+    converged: bool
+
+
+def approach(problem: Problem, point: Point, max_iter: int, tol: float, limit: int) -> Approach:
+    """Take Newton steps by conjugate gradients, until one needs `limit` products."""
+    size, lengths, X = 0.2, column_squares(problem.X) / len(problem.X), problem.X
     # Each step needs two digits only. A rough search is too short to repay the copy.
-    X = problem.X.astype(np.float32) if len(lengths) >= LARGE and tol < 1e-3 else problem.X
+    if len(lengths) >= LARGE and tol < 1e-3 and isinstance(X, np.ndarray):
+        X = X.astype(np.float32)
     for n_iter in range(max_iter):
         descent = problem.descent(point)
         diagonal = lengths * (problem.weights @ mean_eigenvalue(point.terms.curvature)) + problem.l2
@@ -175,11 +187,11 @@ def _approach(problem: Problem, point: Point, max_iter: int, tol: float) -> tupl
         gain, move = float(np.vdot(descent, step)), problem.predictor(step)
         size = _relative_move(point, move)
         if size <= tol / 5 or _is_running_away(problem, gain, move):
-            return point, n_iter
+            return Approach(point, n_iter, size <= tol)
         if (trial := _line_search(problem, point, step, gain)) is None or count == limit:
-            return trial or point, n_iter + 1
+            return Approach(trial or point, n_iter + 1, False)
         point = trial
-    return point, max_iter
+    return Approach(point, max_iter, False)
 
 
 def _precision(problem: Problem, point: Point) -> type:
@@ -194,8 +206,8 @@ def _precision(problem: Problem, point: Point) -> type:
 def _newton(problem: Problem, point: Point, max_iter: int, tol: float) -> Optimum:
     # The Hessian costs p times a gradient, so it is reused while each step gains this little.
     fast_enough, n_iter, l2 = min(2e-4 * point.coef.size, 0.05), 0, problem.each(problem.l2)
-    if point.coef.size >= 200:  # Below that a Hessian is too cheap to matter.
-        point, n_iter = _approach(problem, point, min(max_iter, 25), tol)
+    if point.coef.size >= COSTLY_HESSIAN:  # It costs as much as about p / 30 products.
+        point, n_iter, _ = approach(problem, point, min(max_iter, 25), tol, point.coef.size // 30)
     while True:
         report(f"Newton step {n_iter + 1}, objective {point.objective:.8g}")
         information = problem.information(point, problem.X, _precision(problem, point))

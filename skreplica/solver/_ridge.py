@@ -124,7 +124,8 @@ class Ridge:
                 level = self.has_level * scale[rows] / np.sqrt(self.weights.sum())
                 block = np.dstack([self.root.T[rows] / scale[rows][..., None], level])
             else:
-                block = (self.X[rows] - self.centre) @ self.root.T * scale[rows][..., None]
+                X = self.X[rows.ravel()].reshape(*rows.shape, -1)
+                block = (X - self.centre) @ self.root.T * scale[rows][..., None]
             for values, found in zip(np.atleast_2d(score), np.atleast_2d(shift), strict=True):
                 pull = (study.counts * values / scale)[rows]
                 found[rows] = apply_to_grams(self._gain, block, pull)[0] / scale[rows]

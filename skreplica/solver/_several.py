@@ -45,12 +45,15 @@ class SeveralFit(Fit):
         found = minimize(
             cost, start, jac=True, bounds=Bounds(0), method="L-BFGS-B", options=options
         )
-        objective = cost(found.x)[0]  # Also moves `point` there.
+        objective, slopes = cost(found.x)  # Also moves `point` there.
         point = point._replace(objective=objective)
+        # At the optimum no part can lower the cost, on the scale of the scores' noise.
+        left = np.abs(np.where(found.x > 0, slopes, np.minimum(slopes, 0))).max(initial=0)
+        converged = bool(left <= 0.01 * np.sqrt(np.sum(point.terms.score**2 @ problem.weights)))
         is_free = (np.subtract(*found.x.reshape(2, len(C), -1)) != 0) | (problem.l1 == 0)
         basis = problem.X[:, used := is_free.any(axis=0)]
         information, l2 = problem.information(point, basis), problem.each(problem.l2[used])
-        return Optimum(point, basis, information, l2, found.nit, True), is_free[:, used]
+        return Optimum(point, basis, information, l2, found.nit, converged), is_free[:, used]
 
     @cached_property
     def root(self) -> Array:

@@ -140,7 +140,7 @@ def test_matched_pairs_are_conditional_logistic_regression():
     assert_close(model.summary(), theirs.params, theirs.bse)
 
 
-@pytest.mark.parametrize("estimator", [CoxPH(), WRAPPERS["cox"](correction="debias")])
+@pytest.mark.parametrize("estimator", [CoxPH(), WRAPPERS["cox"](CoxPH(), correction="debias")])
 def test_curves_are_each_stratums_nelson_aalen_estimate(estimator):
     X, y, design, _ = cohort(900)
     labels = np.array(list("edcba"))[design["strata"]]

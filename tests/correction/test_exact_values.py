@@ -75,7 +75,9 @@ def test_given_covariance_gives_the_papers_two_formulas(family, p, kind):
     order, estimator = model.order_parameters_, model.estimator_
     if "tol" in estimator.get_params():
         estimator.set_params(tol=1e-10).fit(X, y)
-    response = np.linalg.inv(order.curvature * A + 10 / 120 * np.eye(p))
+    # Tweedie's order parameters are in the units of the Poisson loss that stands in for it.
+    penalty = model._state["penalty"] if family == "tweedie" else 10 / 120
+    response = np.linalg.inv(order.curvature * A + penalty * np.eye(p))
     G, Xi = order.score_overlap * response @ A, order.score_variance / 120 * response @ A @ response
     raw = estimator.coef_.ravel()
     assert_allclose(model.covariance_, A, atol=1e-12)
@@ -151,7 +153,7 @@ def test_predictions_average_over_the_predictors_error(family, correction):
         found = [curve(0.5) for curve in model.predict_survival_function(X[:5])]
         expected = np.exp(-model.cum_baseline_hazard_(0.5) * np.exp(eta)) @ mass
     else:
-        found, expected = model.predict(X[:5]), (np.exp(eta) if family == "poisson" else eta) @ mass
+        found, expected = model.predict(X[:5]), (eta if family == "linear" else np.exp(eta)) @ mass
     assert_allclose(found, expected, atol=1e-5)
 
 

@@ -23,7 +23,15 @@ from tests.simulate import (
 pytestmark = pytest.mark.filterwarnings(
     "ignore::sklearn.exceptions.ConvergenceWarning", "ignore::FutureWarning"
 )
-LOW = {"logistic": -2.5, "poisson": -2.5, "ordinal": -3, "cox": -2, "linear": 0}
+LOW = {
+    "logistic": -2.5,
+    "poisson": -2.5,
+    "ordinal": -3,
+    "cox": -2,
+    "linear": 0,
+    "gamma": 0,
+    "tweedie": -1,
+}
 
 
 def rare_dummy(family, n, p, ones, seed):
@@ -123,7 +131,7 @@ def test_a_factor_with_many_levels_and_no_effect(name):
 def test_the_unit_of_a_poisson_outcome_changes_only_the_intercept(unit, p, is_whole):
     X, y, *_ = draw("poisson", 240, p, signal_sd=0.7)
     y = y * (1 if is_whole else np.random.default_rng(0).gamma(5, 0.2, len(y)))
-    one, other = fit("poisson", X, y), fit("poisson", X, y * unit)
+    one, other = (WRAPPERS["poisson"]().fit(X, each) for each in (y, y * unit))
     assert_same_fit(one, other)
     assert_allclose(other.predict(X), unit * one.predict(X), rtol=1e-5)
     assert other.order_parameters_.tau == pytest.approx(one.order_parameters_.tau)

@@ -89,7 +89,7 @@ def test_bias_goes_and_intervals_cover(n, p, base, tolerance):
 @doubtful
 def test_study_designs():
     fits, labels = [], np.arange(600) // 3
-    for seed in range(8):
+    for seed in range(12):
         X, _, coef = classes(600, 40, signal_sd=1.3, seed=seed)
         rng = np.random.default_rng(seed + 100)
         X[:, :20], offset = X[::3, :20][labels], rng.normal(0, 0.5, (600, 3))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.linear_model import Lasso
+from sklearn.linear_model import Lasso, LogisticRegression
 
 from skreplica import CollinearityWarning, SeparationWarning
 from tests.simulate import WRAPPERS, assert_same_fit, draw, fit, predictions
@@ -60,7 +60,8 @@ def test_a_lasso_that_interpolates_has_no_usable_optimum():
 
 def test_a_rare_outcome_in_a_large_sample_is_not_separation():
     X, y, *_ = draw("logistic", 300_000, 2, signal_sd=0.3, intercept=-9.5)
-    assert (fit("logistic", X, y).summary()["note"] == "").all()
+    model = WRAPPERS["logistic"](LogisticRegression(C=np.inf, tol=1e-8)).fit(X, y)
+    assert (model.summary()["note"] == "").all()
 
 
 @pytest.mark.parametrize("lam", [0, 1])

@@ -213,7 +213,8 @@ def test_reference_levels_and_misuse():
     for weights, message in [
         ({"e": 1}, "not a column"),
         ([1, 2], "each of 4"),
-        ({"a": 0}, "not 0"),
+        ({"a": np.nan}, "finite"),
+        ({"one": {"a": 1}, "two": np.eye(4)}, "one contrast"),
         ({}, "at least one"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -16,6 +16,8 @@ RATIOS = {
     "logistic": "odds_ratio",
     "ordinal": "odds_ratio",
     "cox": "hazard_ratio",
+    "gamma": "mean_ratio",
+    "tweedie": "mean_ratio",
     "poisson": "rate_ratio",
 }
 

@@ -37,6 +37,9 @@ def test_inflation_plot_puts_the_fit_on_its_curve(family):
     X, y, *_ = draw(family, 600, 120)
     display = InflationDisplay.from_estimator(model := fit(family, X, y, 5))
     assert display.fit == (0.2, model.inflation_)
+    if family == "tweedie":
+        assert list(display.curves) == ["Poisson with no penalty, for comparison"]
+        return
     assert np.interp(0.2, *display.curves["your penalty"].T) == pytest.approx(
         model.inflation_, rel=0.05
     )
@@ -60,3 +63,17 @@ def test_plots_of_several_classes():
     assert InflationDisplay.from_estimator(model).fit == (0.04, model.inflation_)
     assert len(CalibrationDisplay.from_estimator(model, X, y).curves["raw"]) == 10
     plt.close("all")
+
+
+def test_names_are_text_in_every_plot():
+    X, y, _ = classes(p=2)
+    name, curve = "cost_$_per_$^", pd.DataFrame({"predicted": [0, 1], "observed": [0, 1]})
+    model = fit("logistic", pd.DataFrame(X, columns=[name, "b"]), np.array(["a", "b", name])[y])
+    displays = [
+        CoefficientDisplay.from_estimator(model),
+        CalibrationDisplay({name: curve}, quantity=name).plot(),
+        InflationDisplay({name: curve.to_numpy()}, frontier=0.5).plot(),
+    ]
+    for display in displays:
+        display.figure_.canvas.draw()
+    assert f"a: {name}" in [label.get_text() for label in displays[0].ax_.get_yticklabels()]

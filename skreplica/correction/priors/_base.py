@@ -10,6 +10,7 @@ from skreplica.correction._analysis import Analysis
 from skreplica.correction._cavity import find_cavity
 from skreplica.correction._design import TALL_RATIO
 from skreplica.correction._predictor import Predictor
+from skreplica.solver._fit import Fit
 from skreplica.solver._leave_one_out import solve_tau
 
 # The base's share grows from 0 to 1 as its leave-one-out deviance falls between these ratios.
@@ -70,13 +71,38 @@ def with_fallback(analysis: Analysis, ours: Predictor, held_out: Array) -> Shrun
     if not 0 <= theirs < _BASE_STARTS * own:
         return Shrunk(ours)
     share = float(np.interp(theirs / own, [_BASE_TAKES_OVER, _BASE_STARTS], [1, 0]))
-    blend = Predictor(
-        (1 - share) * ours.coef + share * base.point.coef,
-        lambda: (1 - share) * ours.held_out() + share * base.held_out(),
+    return Shrunk(_blend(ours, base, nuisance, share), share)
+
+
+def with_limited_loss(analysis: Analysis, ours: Predictor) -> Predictor:
+    """Move towards the working fit if `ours` fits the training rows worse than that does new ones.
+
+    Shrinking is there to remove the gap between the fit's training and held-out loss. A predictor
+    that gives up more than that gap follows a prior which the data contradict.
+    """
+    fit = analysis.fit
+    problem, point = fit.problem, fit.point
+
+    def deviance(eta: Array, nuisance: Array, sd: float) -> float:
+        by_row = problem.family.deviance(problem.y, problem.weights, eta, nuisance, sd)
+        return float(problem.weights @ by_row)
+
+    training = deviance(point.eta, point.nuisance, 0.0)
+    gap = max(deviance(analysis.held_out, point.nuisance, 0.0) - training, 0)
+    given_up = deviance(problem.predictor(ours.coef), ours.nuisance, ours.error_sd) - training
+    if not given_up > gap:
+        return ours
+    # The deviance rises about as the square of the distance from the fit.
+    return _blend(ours, fit, point.nuisance, 1 - np.sqrt(gap / given_up))
+
+
+def _blend(ours: Predictor, fit: Fit, nuisance: Array, share: float) -> Predictor:
+    return Predictor(
+        (1 - share) * ours.coef + share * fit.point.coef,
+        lambda: (1 - share) * ours.held_out() + share * fit.held_out(),
         (1 - share) * ours.nuisance + share * nuisance,
         (1 - share) * ours.error_sd,
     )
-    return Shrunk(blend, share)
 
 
 def _is_hopeless(analysis: Analysis, ours: float) -> bool:

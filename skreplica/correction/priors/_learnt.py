@@ -52,16 +52,19 @@ def _calibrated(analysis: Analysis, found: Propagated) -> Shrunk:
         held_out = eta - found.widening * found.ridge.cluster_shifts(found.score, study)
     level = (analysis.has_level and not design.centred) * study.mean(eta)[..., None]
     ours = Predictor(found.coef, lambda: held_out - level, found.nuisance, error**0.5)
-    # A row far from the others has a wild held-out predictor, and should not set the slope.
+    # A row far from the others has a wild held-out predictor, and should not set the slope. It is
+    # scaled to the spread that it would have with twice the typical noise.
     remoteness = found.widening * np.maximum(own, 1e-300) / error
+    signal = np.mean(study.mean(study.centre(eta) ** 2))
+    scaling = np.minimum((signal + 2 * error) / (signal + remoteness * error), 1) ** 0.5
     doubt = _SCORE_DOUBT if family.predicts_by_score else _DOUBT
-    ours, slope, variance = calibrated(analysis, ours, doubt, np.minimum(2 / remoteness, 1) ** 0.5)
+    ours, slope, variance = calibrated(analysis, ours, doubt, scaling)
 
     shrunk = with_fallback(analysis, ours, ours.held_out()) if family.flattens else Shrunk(ours)
     final, share = shrunk.predictor, shrunk.base_share
     if share:
         final = calibrated(analysis, final, _BASE_DOUBT)[0]
-    shrinkage = (1 - share) * error / (error + np.mean(study.mean(study.centre(eta) ** 2)))
+    shrinkage = (1 - share) * error / (error + signal)
 
     def held_out_of_all() -> Array:
         return fully_held_out(analysis, final, shrinkage) + slope * level

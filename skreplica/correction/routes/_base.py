@@ -26,7 +26,8 @@ class Debiased(NamedTuple):
     neighbours: Array = np.zeros((0, 0), np.int32)  #: With `weights`, the mixing matrix if any.
     weights: Array = np.zeros((0, 0))
     residual_df: float = np.inf  #: For Student's t, or infinite where the normal law applies.
-    column_df: Array | None = None  #: Under the sandwich, each column has its own.
+    #: Under the sandwich, each column has its own, and in a second line its factor's.
+    column_df: Array | None = None
     column_gain: Array | float = 1.0  #: Divides each column of a formula's sandwich.
     is_cut_short: bool = False  #: Whether correlations that matter were too costly to search for.
 
@@ -59,7 +60,9 @@ def by_formula(analysis: Analysis, precision: Callable[[Array], Array], root: Ar
     if not study.is_robust:
         return found
     variances = study.weights * mean_eigenvalue(fit.curvature)
-    count = effective_units(study, variances, lambda rows: precision(design.X[rows]), p)
+    count = effective_units(
+        analysis.columns, study, variances, lambda rows: precision(design.X[rows])
+    )
     unit = np.eye(len(pull)) if fit.problem.family.shape else 1.0
     return found._replace(gain=unit, column_df=count - 1, column_gain=gain)
 

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from skreplica._arrays import Array
+from skreplica._arrays import Array, blocks
+from skreplica._linalg import weighted_gram
 from skreplica.correction._analysis import Analysis
-from skreplica.correction._cavity import find_cavity
 from skreplica.correction._columns import Columns
+from skreplica.correction._overfitting import limited, reach
 from skreplica.correction._predictor import from_ridge
 from skreplica.correction._sandwich import model_covariance
-from skreplica.correction._signal import least_squares_variances
-from skreplica.correction._working_fit import WorkingFit, working_ridge
 from skreplica.correction.routes._base import Debiased, classical_levels
 from skreplica.solver._fit import Fit
 
@@ -23,6 +22,7 @@ def debias(analysis: Analysis) -> Debiased:
     predictor = from_ridge(design, analysis.response, analysis.least_squares, 0.0)
     df = design.dimension - design.p if fit.problem.family.is_least_squares else np.inf
     if analysis.sandwich is None:
+        root, variance = _near_classical(analysis, root, variance)
         sd = variance**0.5
         return Debiased(predictor, root, sd, anchors, levels * sd, residual_df=df)
     rows, anchors, levels, column_df = analysis.sandwich
@@ -39,25 +39,27 @@ def _noise(columns: Columns, fit: Fit, noise: float) -> tuple[Array, float]:
     return root, variance
 
 
-def for_group_tests(working: WorkingFit) -> tuple[Array, Array] | None:
-    """Return other debiased coefficients and their noise root, if group tests need them.
+def _near_classical(analysis: Analysis, root: Array, variance: float) -> tuple[Array, float]:
+    """Hold the covariance ``variance * R'R`` within the overfitting of the classical one.
 
-    In a lightly penalised fit near separation, a group's chance effects flatten the loss and so
-    inflate their own variance. The Wald test of six columns at n = 300, p = 90 then rejects 0.4%
-    of the time at the 5% level. From the working ridge it holds its level. That takes many
-    columns, and half the working ridge prevents it.
+    That is the inverse Hessian. With a free dispersion there are two, Pearson's multiple of it and
+    the sandwich, and in each direction the variance stays between them.
     """
-    columns, problem = working.columns, working.fit.problem
-    design, ridge = columns.independent, working_ridge(columns.shapes)
-    is_plain = problem.family.flattens and not problem.family.shape and not design.study.is_robust
-    is_crowded = design.is_tall and design.p**2 > 2 * design.n
-    if not (is_plain and is_crowded and np.median(problem.l2 / ridge) < 0.5):
-        return None
-    # Two digits are enough, as debiasing is itself a Newton step.
-    fit = working.fit.roughly_with_ridge(ridge, design.spectrum[0] < 1000 * design.spectrum[-1])
-    response = find_cavity(fit).pseudo_response
-    response = fit.study.centre(response) if design.centred else response
-    coef = design.least_squares(response)
-    noise = least_squares_variances(design, response, design.X @ coef)[1]
-    root, variance = _noise(columns, fit, noise)
-    return coef, root * np.sqrt(variance)
+    fit, design = analysis.fit, analysis.columns.independent
+    family = fit.problem.family
+    if family.is_least_squares or not variance or (fit.study.weights != 1).any():
+        return root, variance
+    width = analysis.overfitting + design.p / design.n
+    if not family.has_dispersion:
+        return root, float(np.exp(limited(np.log(variance), width)))
+    pearson = analysis.noise_level / family.loss_unit
+    if abs(np.log(variance / pearson)) <= reach(width):
+        return root, variance
+    anchor, meat = classical_levels(analysis, design.X)[0].sum(axis=0), np.zeros(root.shape)
+    for part in blocks(*design.X.shape):
+        squares = design.counts[part] * fit.point.terms.score[part] ** 2
+        meat += weighted_gram((design.X[part] - anchor) @ root.T, squares)
+    robust, axes = np.linalg.eigh(meat)
+    nearest = np.clip(variance, np.clip(robust, 1e-300, pearson), np.maximum(robust, pearson))
+    wanted = nearest * np.exp(limited(np.log(variance / nearest), width))
+    return np.sqrt(wanted / variance)[:, None] * (axes.T @ root), variance

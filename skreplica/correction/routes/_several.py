@@ -5,6 +5,7 @@ import numpy as np
 from skreplica._arrays import LARGE, Array, mean_eigenvalue, times
 from skreplica._linalg import symmetric_power
 from skreplica.correction._analysis import Analysis
+from skreplica.correction._overfitting import limited
 from skreplica.correction._predictor import from_ridge
 from skreplica.correction._sandwich import adjusted_residuals, effective_units
 from skreplica.correction.routes._base import Debiased, classical_levels, compressed
@@ -30,7 +31,11 @@ def debias(analysis: Analysis) -> Debiased:
         return Debiased(predictor, rows, gain, anchors, levels, column_df=count - 1)
     half = symmetric_power(g, 0.5)
     noise = (design.counts * residual) @ residual.T / (design.n - df) ** 2
-    gain = np.linalg.solve(half, symmetric_power(half @ noise @ half, 0.5) @ half)
+    factors, axes = np.linalg.eigh(half @ noise @ half)  # On the classical covariance.
+    factors = np.maximum(factors, 1e-300)
+    if (fit.study.weights == 1).all():
+        factors = np.exp(limited(np.log(factors), analysis.overfitting + design.p / design.n))
+    gain = np.linalg.solve(half, axes * np.sqrt(factors) @ axes.T @ half)
     rows = root.astype(np.float32) if len(root) > 4 * LARGE else root  # That is, past 128 MB.
     rows = rows.reshape(len(root), *coef.shape).swapaxes(0, 1)
     levels = gain @ levels if len(levels) else levels
@@ -62,5 +67,7 @@ def _sandwich(
     units = np.dstack([moves.reshape(len(moves), k, design.p), own - moves @ anchors.T])
     inverse = design.factor / design.spectrum[:, None]
     variances = study.weights * mean_eigenvalue(fit.curvature)
-    count = effective_units(study, variances, lambda i: design.X[i] @ inverse.T @ inverse, design.p)
+    count = effective_units(
+        analysis.columns, study, variances, lambda i: design.X[i] @ inverse.T @ inverse
+    )
     return compressed(units.swapaxes(0, 1)), count

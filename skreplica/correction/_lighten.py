@@ -1,0 +1,115 @@
+"""Take the working ridge off the columns whose debiased values it would otherwise change."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skreplica._arrays import Array, along, mean_eigenvalue
+from skreplica._matrix import column_ranges
+from skreplica.correction._cavity import find_cavity
+from skreplica.correction._columns import Columns
+from skreplica.solver._fit import Fit
+
+_NO_COLUMNS = np.zeros(0, np.intp)
+_LIGHTER = 1e-5  # What stays of a ridge that is taken off: enough to tell dependent columns apart.
+_FREE_OVERFITTING = 0.5  # Columns that bring no more than this are far from separating the outcome.
+_TOLERANCE = 0.05  # In standard errors.
+# With many columns the step is not meant to reach the unpenalised optimum, which is inflated. On
+# normal columns it stays short of it by about p / n of all coefficients, which the inflation
+# allows for, and by a scatter of up to 8 sqrt(p / n) typical steps. Those are at most sqrt(p / n)
+# standard errors long.
+_COMMON_SHORTFALL, _SCATTER = 1.5, 8.0
+
+
+def lightened(fit: Fit, columns: Columns) -> tuple[Fit, Array]:
+    """Return the fit without its harmful ridges, and the columns that would run away without."""
+    problem, held = fit.problem, _NO_COLUMNS
+    is_ridge = problem.l2.any() and fit.optimum.basis is problem.X
+    if problem.family.is_least_squares or not (is_ridge and columns.independent.is_tall):
+        return fit, held
+    is_freed = _misstepped(fit, columns) | _small_factors(fit, columns)
+    while (is_freed & (problem.l2 > 0)).any():
+        l2 = problem.l2 * np.where(is_freed, _LIGHTER, 1)
+        lighter = replace(fit.with_penalty(l2, problem.l1), start=fit.base_coef)
+        runaway = _still_moving(lighter, is_freed)
+        if not is_freed[runaway].any():
+            return (lighter if lighter.optimum.converged else fit), held
+        held, is_freed[runaway] = np.union1d(held, runaway), False
+    return fit, held
+
+
+def _small_factors(fit: Fit, columns: Columns) -> Array:
+    """Return a mask of the levels of the smallest factors, as many as need no ridge.
+
+    A ridge draws the levels towards the reference, so it makes tests depend on which that is.
+    """
+    _, factor, sizes = np.unique(
+        columns.dummies["factor"][columns.in_fit], return_inverse=True, return_counts=True
+    )
+    size = sizes[factor]
+    up_to_this_size = np.searchsorted(np.sort(size[size > 1]), size, "right")
+    information = fit.study.counts @ mean_eigenvalue(fit.curvature)
+    return (size > 1) & (up_to_this_size <= _FREE_OVERFITTING * information)
+
+
+def _misstepped(fit: Fit, columns: Columns) -> Array:
+    """Return a mask of the columns that the linear step misses by more than overfitting explains.
+
+    The step takes the loss to have its mean curvature in every direction. Where the classes are
+    nearly apart, or a level has one event, the curvature along that effect is far less, and the
+    step stops short. A Newton step from where it lands measures by how much.
+    """
+    problem, design, kept = fit.problem, columns.independent, columns.dependence.kept
+    is_missed, cavity = np.zeros(columns.design.p, bool), find_cavity(fit)
+    response = cavity.pseudo_response
+    stepped = design.least_squares(fit.study.centre(response) if design.centred else response)
+    root = fit.information_root(kept)
+    with np.errstate(all="ignore"):  # A step that overflows has missed.
+        score = problem.at(columns.widen(stepped), fit.point.nuisance).terms.score
+        gradient = (problem.weights * score) @ design.X
+        miss = (root @ gradient.ravel() @ root).reshape(stepped.shape)
+        share = np.median(along(miss, stepped) / (along(stepped, stepped) + 1e-300))
+        zeta = design.p / design.n
+        miss -= np.clip(share, -_COMMON_SHORTFALL * zeta, _COMMON_SHORTFALL * zeta) * stepped
+        moves = np.array([miss, stepped - columns.merged(fit.point.coef)])
+        # Where there is little noise, most of the fit's residuals are the ridge's doing.
+        left = np.sum((fit.study.weights * score) ** 2 @ design.counts) / np.trace(
+            np.atleast_2d(cavity.F)
+        )
+        noise_sd = np.sqrt(cavity.dispersion * np.fmin(left, 1))
+        misses, steps = _in_standard_errors(moves, root) / noise_sd
+    typical_step = np.fmin(np.median(steps), np.sqrt(zeta))
+    is_missed[kept] = ~(misses <= _TOLERANCE + _SCATTER * np.sqrt(zeta) * typical_step)
+    # A ridge on a dependent column acts on those that it is made of.
+    if columns.dependence.merge is not None:
+        is_missed = abs(columns.dependence.merge).T @ is_missed[kept] > 0
+    return is_missed
+
+
+def _in_standard_errors(moves: Array, root: Array) -> Array:
+    """Return each column's Mahalanobis length in each move, for the covariance ``root' root``."""
+    moves = moves.reshape(len(moves), -1, moves.shape[-1])
+    by_column = root.reshape(len(root), *moves.shape[1:])
+    covariances = np.einsum("raj,rbj->jab", by_column, by_column)
+    solved = np.linalg.solve(covariances, moves.T)
+    return np.sqrt(np.einsum("jam,jam->mj", solved, moves.T))
+
+
+def _still_moving(fit: Fit, is_freed: Array) -> Array:
+    """Return the columns that run away, by a Newton step without the freed columns' last ridge.
+
+    At a finite optimum that step is as slight as the ridge. On the way to infinity it moves the
+    nearest rows' predictors by about 1, however far they have come.
+    """
+    problem, point = fit.problem, fit.point
+    gradient = problem.descent(point) + is_freed * problem.l2 * point.coef
+    step = (fit.root @ gradient.ravel() @ fit.root).reshape(point.coef.shape)
+    if np.ptp(problem.predictor(step), axis=-1).max() < 0.3:
+        return _NO_COLUMNS
+    return leading_columns(step, problem.X)
+
+
+def leading_columns(direction: Array, X: Array) -> Array:
+    """Return the columns that move some row by a quarter as much as the foremost one does."""
+    effect = np.abs(direction).reshape(-1, X.shape[1]).max(axis=0) * column_ranges(X)
+    return np.flatnonzero(effect >= 0.25 * effect.max())

@@ -1,0 +1,75 @@
+"""How much there is to correct, and the rule that no estimated factor corrects more than that.
+
+The overfitting is the variance of the noise in the debiased predictor, ``p F / g^2``. Every bias
+that the theory removes is of that order: the log of the inflation, the shift of the intercept, and
+the log of the factor on the classical covariance. Their estimates have errors that need not vanish
+with it, above all when the model is wrong. So each is held to the classical value, within a
+distance that does.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from skreplica._arrays import Array, along, inverse
+from skreplica.correction._cavity import Cavity
+from skreplica.correction._design import Design
+from skreplica.families._base import Family
+from skreplica.solver._fit import Fit
+
+_LEAST = 1e-8  # An outcome that is fitted exactly has none, and its square is a divisor.
+
+
+def measure_overfitting(design: Design, cavity: Cavity, design_effect: float) -> Any:
+    """Return the overfitting. With several predictors it is their noise's covariance matrix."""
+    count, over_g = (design.p + design.centred) * max(design_effect, 1), inverse(cavity.g)
+    least = _LEAST * (np.eye(len(over_g)) if np.ndim(over_g) else 1)
+    return count * np.dot(np.dot(over_g, cavity.F), over_g) + least
+
+
+def reach(overfitting: Any) -> Any:
+    """Return how far a factor's log, or a level, may move from its classical value.
+
+    Where the model is right, they move by under half of a slight overfitting. Nearly separable
+    classes need more than all of a large one, so the limit grows faster.
+    """
+    return overfitting * (1 + overfitting)
+
+
+def prior_sd(overfitting: Any) -> Any:
+    """Return the width of a normal prior on such a move, which puts the limit at two widths."""
+    return reach(overfitting) / 2
+
+
+def limited(change: Any, overfitting: float) -> Any:
+    """Return a change from the classical value, with each entry held within `reach`."""
+    return np.clip(change, -reach(overfitting), reach(overfitting))
+
+
+def least_log_inflation(fit: Fit) -> float:
+    """Overfitting only inflates, so an inflation below 1 can be no more than the penalty's doing.
+
+    To first order the penalty shrinks the predictor by the share ``sum(score eta)`` over
+    ``sum(curvature eta^2)``. As the curvature falls on the way out, the whole is up to thrice that.
+    """
+    point, weights = fit.point, fit.problem.weights
+    at_fit = fit.problem.y, weights, point.terms, point.nuisance
+    information = weights @ along(fit.problem.family.curvature_along(*at_fit, point.eta), point.eta)
+    pull = float(weights @ along(point.terms.score, point.eta))
+    return float(-3 * max(pull, 0) / information) if information > 0 else -np.inf
+
+
+def limited_nuisance(
+    family: Family, fit: Fit, eta: Array, nuisance: Array, overfitting: float
+) -> Array:
+    """Hold the nuisance parameters within reach of those that fit the training rows best.
+
+    They move together along a line, which keeps thresholds in their order.
+    """
+    if overfitting > 1:  # So noisy a predictor may separate the rows, and then no level is best.
+        return nuisance
+    classical = family.profile(fit.problem.y, fit.study.population, eta, fit.point.nuisance)[0]
+    distance = np.sqrt(np.mean((nuisance - classical) ** 2))
+    if distance <= reach(overfitting):
+        return nuisance
+    return classical + (nuisance - classical) * reach(overfitting) / distance

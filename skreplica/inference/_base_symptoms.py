@@ -1,0 +1,44 @@
+"""The signs that the base's coefficients are not the optimum of its own objective."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skreplica._arrays import along
+from skreplica.correction._correct import Result
+from skreplica.correction._uncertainty import standard_errors
+from skreplica.inference._finding import Finding
+
+# In standard errors, as a root mean square over the coefficients. Those from other rows are off
+# by about 1.4, and a solver that met its tolerance by far less than the second.
+_OTHER_ROWS, _STOPPED_EARLY = 0.45, 0.2
+
+
+def examine_base(result: Result, is_frozen: bool) -> Iterator[Finding]:
+    """Yield a finding if the base was fitted on other data, or stopped early."""
+    analysis = result.analysis
+    own, columns = analysis.working.actual, analysis.columns
+    if not analysis.working.has_optimum or len(columns.in_fit) < len(columns.varying):
+        return
+    problem, best = own.problem, own.point if is_frozen else own.approached(1, limit=10).point
+    with np.errstate(all="ignore"):
+        given = problem.at(np.asarray(own.first_guess), best.nuisance)
+    excess = given.objective - best.objective
+    if problem.family.shape and own.is_sparse:  # Contrasts do not show the L1 penalty.
+        excess = problem.weights @ (given.terms.loss - best.terms.loss)
+    excess -= 1e-9 * abs(best.objective)
+    # This is what coefficients lose that are each one standard error off.
+    unit = analysis.fit.df * np.prod(problem.family.shape) * analysis.cavity.dispersion / 2
+    if is_frozen and not excess <= _OTHER_ROWS**2 * unit:
+        yield Finding(
+            "raw_coef is not the optimum for these data",
+            "The frozen estimator is far from its optimum on these data: it was fitted on "
+            "other rows or without their design, or stopped early. The corrected values come from "
+            "these data alone.",
+        )
+    elif not excess <= _STOPPED_EARLY**2 * unit:
+        gaps = given.coef - own.approached(50, limit=200).point.coef
+        errors = columns.widen(standard_errors(result.uncertainty))
+        is_off = ~(along(gaps, gaps) <= _STOPPED_EARLY**2 * along(errors, errors))
+        note = "raw_coef is not the optimum: the base's solver stopped early"
+        yield Finding(note, columns=np.intersect1d(columns.in_fit[is_off], columns.tested))
