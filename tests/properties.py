@@ -1,0 +1,151 @@
+"""What must hold of every fit. Each check takes a case and its fit, and yields what is wrong."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from tests.classical import classical_fit
+
+
+def coefficient_table(model, **options):
+    """The rows of the features; of several classes, against the first."""
+    if np.ndim(model.std_errors_) > 1:
+        options["reference"] = model.classes_[0]
+    table = model.summary(**options)
+    return table[table.index.get_level_values(-1) != "intercept"]
+
+
+def has_no_note(table):
+    return table["note"].str.replace("design: .*", "", regex=True).eq("").to_numpy()
+
+
+def mean_prediction(case, model):
+    known = {name: case.rows[name] for name in ("offset", "exposure") if name in case.rows}
+    if hasattr(model, "predict_proba"):
+        values = model.predict_proba(case.X, **known)
+    else:
+        values = model.predict(case.X, **known)
+    return np.average(values, axis=0, weights=case.rows.get("sample_weight"))
+
+
+def agrees_with_the_classical_fit(case, model):
+    """With few columns: to 0.7 standard errors or 5%, and errors to half again (twice, if robust).
+
+    Each error may lie anywhere between the model's and the sandwich's.
+    """
+    table, theirs = coefficient_table(model), classical_fit(case)
+    if theirs is None:
+        return
+    coef, model_se, sandwich_se = (np.ravel(part) for part in theirs[:3])
+    is_robust = "sandwich" in table.attrs["design"]
+    low, high = np.sort([sandwich_se if is_robust else model_se, sandwich_se], axis=0)
+    quiet, gap, se = has_no_note(table), abs(table["coef"] - coef), table["se"].to_numpy()
+    if (is_far := quiet & ~(gap <= np.maximum(0.7 * high, 0.05 * abs(coef)))).any():
+        yield f"a coefficient is {(gap / high)[is_far].max():.1f} errors from the classical one"
+    if (is_off := quiet & ~((low / 1.5 < se) & (se < high * (2 if is_robust else 1.5)))).any():
+        yield f"a standard error is {(se / high)[is_off][0]:.2f} times the classical one"
+
+
+def has_intervals_that_match_its_tests(case, model):
+    """At three usual levels, and just on either side of some columns' own p-values."""
+    pvalues = coefficient_table(model)["p_value"].to_numpy()
+    own = pvalues[(pvalues > 1e-6) & (pvalues < 0.5)][:2]
+    for size in [0.2, 0.05, 0.001, *(0.999 * own), *(1.001 * own)]:
+        table = coefficient_table(model, confidence_level=1 - size).dropna(subset="se")
+        if ((table["p_value"] < size) != (table["ci_lower"] * table["ci_upper"] > 0)).any():
+            yield f"a p-value contradicts its {1 - size:.1%} interval"
+            return
+
+
+def predicts_the_mean_outcome(case, model):
+    """To 0.15 standard deviations of the outcome; for survival, to 10% of the events."""
+    weights = case.rows.get("sample_weight")
+    if case.family == "cox":
+        # Up to the median time, the risks add up to the events, if censored rows count in part.
+        known = {
+            name: case.rows[name] for name in ("offset", "strata", "entry") if name in case.rows
+        }
+        hazards = model.predict_cumulative_hazard_function(case.X, True, **known)
+        until = np.minimum(case.y["time"], np.median(case.y["time"]))
+        seen = np.searchsorted(model.unique_times_, until * (1 + 1e-9), "right") - 1
+        predicted = np.average(hazards[np.arange(len(seen)), seen], weights=weights)
+        observed = np.average(case.y["event"] & (case.y["time"] <= until), weights=weights)
+        tolerance = 0.1 * observed + 0.5 * observed * min(case.X.shape[1] / len(seen), 1)
+    else:
+        y = case.y[:, None] == model.classes_ if hasattr(model, "classes_") else case.y
+        predicted, observed = mean_prediction(case, model), np.average(y, axis=0, weights=weights)
+        tolerance = 0.15 * y.std(axis=0)
+    if not np.all(abs(predicted - observed) <= tolerance):
+        yield f"predictions average {np.round(predicted, 3)}, outcomes {np.round(observed, 3)}"
+
+
+def leaves_its_inputs_alone(case, model):
+    """Writing to them would raise. A wide X is also tried as a sparse one with unsorted indices."""
+    X = case.X.copy()
+    arrays = [X]
+    if X.shape[1] > len(X):
+        X = sparse.csr_array(X * (np.random.default_rng(0).random(X.shape) < 0.08))[:, ::-1]
+        arrays = [X.data, X.indices, X.indptr]
+    frozen = replace(copy.deepcopy(case), X=X)
+    for values in [*arrays, frozen.y, *frozen.rows.values()]:
+        values.setflags(write=False)
+    try:
+        fitted = frozen.fit()[0]
+        fitted.predict(X), fitted.leave_one_out(X, frozen.y, **frozen.rows)
+    except ValueError as error:
+        yield f"read-only inputs raise {error}"
+
+
+def largest_move(model, other, coef=lambda values: values):
+    """In standard errors, over the columns with no note; `coef` undoes a change of the columns."""
+    first, second = np.atleast_2d(model.debiased_coef_), coef(np.atleast_2d(other.debiased_coef_))
+    moves = np.abs(first - second) / model.std_errors_
+    quiet = has_no_note(coefficient_table(model)).reshape(-1, first.shape[1]).all(axis=0)
+    return np.nanmax(moves[:, quiet], initial=0)
+
+
+def ignores_order_and_labels(case, model):
+    """To a hundredth of a standard error. A factor's levels stay together, as encoders put them."""
+    order = np.random.default_rng(0).permutation(len(case.y))
+    changed = case.with_rows(order)
+    for name in changed.rows.keys() & {"clusters", "strata"}:
+        changed.rows[name] = np.char.add("group ", (1000 - changed.rows[name]).astype(str))
+    other = replace(changed, X=changed.X[:, ::-1]).fit()[0]
+    if (move := largest_move(model, other, lambda coef: coef[:, ::-1])) > 0.01:
+        yield f"reordering moves a coefficient by {move:.2f} errors"
+
+
+def ignores_units(case, model):
+    """To a hundredth of a standard error, whatever the columns' units and origins."""
+    rng, p = np.random.default_rng(0), case.X.shape[1]
+    units = 10 ** rng.uniform(-2, 2, p)
+    other = replace(case, X=(case.X + rng.uniform(-3, 3, p)) * units).fit()[0]
+    if (move := largest_move(model, other, lambda coef: coef * units)) > 0.01:
+        yield f"other units move a coefficient by {move:.2f} errors"
+
+
+def ignores_the_reference_level(case, model):
+    """The test of a factor is the same to 2%, unless a level has a note."""
+    levels = case.X[:, :4] != 0
+    if not (1 < levels.shape[1] < case.X.shape[1] + 1 and (levels.sum(axis=1) <= 1).all()):
+        return
+    X, columns = case.X.copy(), range(levels.shape[1])
+    X[:, 0] = ~levels.any(axis=1)
+    other = replace(case, X=X).fit()[0]
+    if all(has_no_note(coefficient_table(each)).all() for each in (model, other)):
+        first, second = (each.wald_test(columns).statistic for each in (model, other))
+        if abs(first - second) > 0.02 * first + 0.01:
+            yield f"another reference level takes a test from {first:.2f} to {second:.2f}"
+
+
+ALWAYS = [
+    has_intervals_that_match_its_tests,
+    leaves_its_inputs_alone,
+    ignores_order_and_labels,
+    ignores_units,
+]
+TALL = [*ALWAYS, predicts_the_mean_outcome, ignores_the_reference_level]
+#: The checks for each kind of shape.
+CHECKS = {"few": [*TALL, agrees_with_the_classical_fit], "many": TALL, "wide": ALWAYS}

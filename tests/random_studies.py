@@ -1,0 +1,138 @@
+"""Studies in combinations that nobody chose: of family, design, kind of column and shape.
+
+The tests run a few hundred, and `make limits` many more. A new family or design joins them here.
+"""
+
+import warnings
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import stats
+from sksurv.util import Surv
+
+import skreplica
+from tests.simulate import WRAPPERS
+
+FAMILIES = {**WRAPPERS, "classes": WRAPPERS["logistic"]}
+AMOUNTS = ("poisson", "gamma", "tweedie")
+#: Each design, with the families that take it.
+DESIGNS = {
+    "clusters": FAMILIES,
+    "sample_weight": FAMILIES,
+    "offset": FAMILIES,
+    "robust": FAMILIES,
+    "exposure": AMOUNTS,
+    "strata": ("cox",),
+    "entry": ("cox",),
+}
+#: Pairs of n and p. With "few" columns there is nothing to correct.
+SHAPES = {
+    "few": [(n, p) for n in (600, 1500) for p in (1, 2, 3, 5)],
+    "many": [(300, 15), (300, 60), (500, 40)],
+    "wide": [(80, 70), (80, 160)],
+}
+
+
+def factor(rng, n, p):
+    return np.eye(p + 1)[rng.choice(p + 1, n, p=rng.dirichlet(np.full(p + 1, 4)))][:, 1:]
+
+
+COLUMNS = {
+    "normal": lambda rng, n, p: rng.standard_normal((n, p)),
+    "correlated": lambda rng, n, p: rng.standard_normal((n, p)) + 2 * rng.standard_normal((n, 1)),
+    "skewed": lambda rng, n, p: rng.lognormal(0, 0.7, (n, p)),
+    "two humps": lambda rng, n, p: rng.standard_normal((n, p)) + 4 * (rng.random((n, 1)) < 0.3),
+    "dummies": lambda rng, n, p: 1.0 * (rng.random((n, p)) < rng.uniform(0.08, 0.5, p)),
+    "a factor": lambda rng, n, p: np.c_[
+        factor(rng, n, min(p, 4)), rng.standard_normal((n, max(p - 4, 0)))
+    ],
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    label: str
+    family: str
+    X: np.ndarray
+    y: np.ndarray
+    rows: dict = field(default_factory=dict)  #: The arguments of `fit`.
+    options: dict = field(default_factory=dict)  #: Those of the constructor.
+
+    def fit(self, **options):
+        """Return the default wrapper's fit, and whether it warned."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", skreplica.ReplicaWarning)
+            model = FAMILIES[self.family](**self.options | options).fit(self.X, self.y, **self.rows)
+        return model, any(issubclass(each.category, skreplica.ReplicaWarning) for each in caught)
+
+    def with_rows(self, index):
+        rows = {name: values[index] for name, values in self.rows.items()}
+        return replace(self, X=self.X[index], y=self.y[index], rows=rows)
+
+
+def outcome(family, eta, chance, rows, rng):
+    """Draw y from uniform `chance`s, which may be correlated. `eta` has a line for each class."""
+    if family == "classes":
+        odds = np.exp(eta).cumsum(axis=0)
+        return (chance * odds[-1] > odds).sum(axis=0)
+    eta, exposure = eta[0], rows.get("exposure", 1)
+    if family == "cox":
+        start = rows.get("entry", 0)
+        waiting = -np.log(chance) * np.exp(-eta - rows.get("strata", 0) / 2)
+        censoring = rng.exponential(3, len(eta))
+        return Surv.from_arrays(waiting < censoring, start + np.minimum(waiting, censoring) + 1e-6)
+    if family == "tweedie":
+        size = np.exp(eta / 2)
+        return rng.gamma(stats.poisson.ppf(chance, exposure * size), size)
+    if family == "gamma":
+        return stats.gamma.ppf(chance, 2 * exposure) * np.exp(eta)
+    if family == "poisson":
+        return stats.poisson.ppf(chance, exposure * np.exp(eta))
+    if family == "linear":
+        return eta + stats.norm.ppf(chance)
+    cuts = [0.7] if family == "logistic" else [-1, 0.3, 1.5]
+    return np.digitize(eta + stats.logistic.ppf(chance), cuts)
+
+
+def draw_case(seed, shape):
+    """The families take turns, so that any run of seeds has them all."""
+    rng, family = np.random.default_rng([seed, len(shape)]), list(FAMILIES)[seed % len(FAMILIES)]
+    (n, p), kind = rng.choice(SHAPES[shape]), rng.choice(list(COLUMNS))
+    designs = [name for name, takers in DESIGNS.items() if family in takers and rng.random() < 0.3]
+    if family == "classes" and shape == "wide" and "clusters" in designs:
+        designs.remove("clusters")  # It is refused.
+    X, noise, count = COLUMNS[kind](rng, n, p), rng.standard_normal(n), rng.integers(3, 6)
+    count = count if family == "classes" else 1
+    choices = {
+        "clusters": rng.choice(n // 3 if n < 100 else 60, n, p=None if n < 100 else sizes(rng, 60)),
+        "sample_weight": rng.lognormal(0, 0.5, n) if rng.random() < 0.7 else rng.integers(1, 4, n),
+        "offset": rng.normal(0, 0.4, (n, count) if count > 1 else n),
+        "exposure": rng.uniform(0.3, 3, n),
+        "strata": rng.integers(4, size=n),
+        "entry": rng.uniform(0, 0.5, n),
+    }
+    rows = {name: choices[name] for name in designs if name in choices}
+    groups = choices["clusters"]
+    if "clusters" in rows:
+        noise = (noise + rng.standard_normal(n)[groups]) / 2**0.5
+        X[:, -1] = X[:, -1] if kind == "a factor" else X[groups, -1]
+    X = X[:, X.std(axis=0) > 0]
+
+    Z = (X - X.mean(axis=0)) / X.std(axis=0)
+    eta = rng.standard_normal((count, X.shape[1])) @ Z.T
+    size = rng.choice([0.2, 1, 2.5]) * (0.4 if family in AMOUNTS else 1)
+    eta *= size / max(eta.std(), np.abs(eta).max() / 4) if eta.size and X.size else 0
+    flaw = rng.choice(["right model", "right model", "frailty", "bend"])
+    if flaw == "frailty":
+        eta = eta + np.log(rng.gamma(1.5, size=(count, n)))[:, groups]
+    elif flaw == "bend":
+        eta = np.tanh(eta) * size
+    y = outcome(family, eta + np.transpose(rows.get("offset", 0)), stats.norm.cdf(noise), rows, rng)
+    X = X * 10 ** rng.uniform(-2, 2, X.shape[1]) if rng.random() < 0.3 else X
+    words = [family, f"{kind} {n} x {X.shape[1]}", f"signal {size:g}", flaw, *designs]
+    return Case(f"{seed}: " + ", ".join(words), family, X, y, rows, {"robust": "robust" in designs})
+
+
+def sizes(rng, count):
+    """Unequal shares of the rows."""
+    return rng.dirichlet(np.full(count, 1.5))

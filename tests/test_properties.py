@@ -1,0 +1,35 @@
+"""Properties of every fit, over random combinations of family, design, columns and shape."""
+
+import inspect
+
+import pytest
+
+import skreplica
+from tests.properties import CHECKS, leaves_its_inputs_alone
+from tests.random_studies import DESIGNS, FAMILIES, draw_case
+
+pytestmark = pytest.mark.filterwarnings("ignore::skreplica.ReplicaWarning")
+COUNTS = {"few": 120, "many": 48, "wide": 24}
+#: These once found a fault, in a corner that the first seeds do not reach.
+EXTRA = [("wide", 43), ("wide", 82)]
+CASES = [(shape, seed) for shape, count in COUNTS.items() for seed in range(count)] + EXTRA
+
+
+@pytest.mark.parametrize(("shape", "seed"), CASES)
+def test_properties(shape, seed):
+    """A warning excuses nothing here. The slowest check runs on every third study."""
+    case = draw_case(seed, shape)
+    model = case.fit()[0]
+    is_thorough = seed % 3 == 0 or (shape, seed) in EXTRA
+    checks = [each for each in CHECKS[shape] if is_thorough or each is not leaves_its_inputs_alone]
+    assert [fault for check in checks for fault in check(case, model)] == [], case.label
+
+
+def test_every_family_and_design_takes_part():
+    wrappers = {getattr(skreplica, name) for name in skreplica.__all__ if "Corrected" in name}
+    assert set(FAMILIES.values()) == wrappers
+    cases = [draw_case(seed, "few") for seed in range(COUNTS["few"])]
+    tried = {(case.family, name) for case in cases for name in case.rows}
+    for family, wrapper in FAMILIES.items():
+        taken = inspect.signature(wrapper.fit).parameters.keys() - {"self", "X", "y", "params"}
+        assert all(family in DESIGNS.get(name, ()) and (family, name) in tried for name in taken)
