@@ -82,7 +82,7 @@ def one_fit(family, *setting):
     X, y, coef, judged = draw(family, *setting)
     try:
         table = WRAPPERS[family]().fit(X, y).summary().tail(len(coef)).iloc[judged]
-    except ValueError:  # No events at all.
+    except ValueError:  # Such as for no events at all. `rows` counts these.
         return np.full((3, 2), np.nan)
     missed = (coef[judged] < table["ci_lower"]) | (coef[judged] > table["ci_upper"])
     return [~missed, has_note(table), table["coef"] / coef[0]]
@@ -101,7 +101,9 @@ def rows(count=200, families=WRAPPERS):
     for family, is_rare, kind in product(families, (False, True), KINDS):
         if not (is_rare and family == "linear"):
             row = {"Family": family + ", 3%" * is_rare, "Column": kind}
+            refused = 0
             for n, p in SHAPES:
                 results = repeat(partial(one_fit, family, kind, is_rare, n, p), count)
                 row[f"{n} x {p}"] = cell(results)
-            yield row
+                refused += np.isnan(results[:, 0, 0]).sum()
+            yield row | {"Refused": refused}

@@ -9,7 +9,16 @@ from sklearn.linear_model import LogisticRegression, LogisticRegressionCV, Ridge
 from sklearn.metrics import log_loss
 from sksurv.linear_model import CoxnetSurvivalAnalysis
 
-from benchmarks import calibration, columns, designs, families, report, reporting, symptoms
+from benchmarks import (
+    breakdowns,
+    calibration,
+    columns,
+    designs,
+    families,
+    report,
+    reporting,
+    symptoms,
+)
 from benchmarks.calibration import repeat
 from benchmarks.data import outcome, simulated
 from benchmarks.speed import WRAPPERS
@@ -97,6 +106,13 @@ WEAK = {
         "logistic",
         None,
         partial(simulated, "logistic", 300, 450, "factors", 2, 5),
+    ),
+    "Rows of unequal size, logistic, 300 x 600, signal_sd 3": (
+        "logistic",
+        None,
+        partial(
+            simulated, "logistic", 300, 600, 0, 3, 10, warp=partial(symptoms.uneven_rows, 0.35)
+        ),
     ),
     "Dense correlations, linear, 150 x 300, 5 effects": (
         "linear",
@@ -207,6 +223,7 @@ def prediction_rows():
 
 
 TABLES = {
+    "breakdowns": breakdowns.rows,
     "levels": calibration.levels,
     "leave-one-out": calibration.leave_one_out,
     "reporting": reporting.rows,

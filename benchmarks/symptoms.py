@@ -98,7 +98,7 @@ def one_fit(family, draw, is_cut_short, seed):
     with mock.patch("skreplica.correction.routes._precision._BUDGET", 0 if is_cut_short else 2e11):
         try:
             model = WRAPPERS[family]().fit(sample.X, sample.y)
-        except ValueError:  # No events at all.
+        except ValueError:  # Such as for no events at all. `measure` counts these.
             return np.full(len(LADDERS) + 3, np.nan)
     judged = sample.coef != 0
     table = model.summary().tail(len(judged))[judged]
@@ -111,10 +111,10 @@ def one_fit(family, draw, is_cut_short, seed):
 
 
 def measure(count, family, draw, is_cut_short=False):
-    """Return whether a setting's results are wrong, and its rates of any note and of each."""
+    """Return whether results are wrong, the rates of any note and of each, and the fits refused."""
     results = repeat(partial(one_fit, family, draw, is_cut_short), count)
     slope, (_, coverage, *rates) = np.nanmedian(results[:, 0]), np.nanmean(results, axis=0)
-    return abs(slope - 1) > 0.12 or coverage < 0.9, *rates
+    return abs(slope - 1) > 0.12 or coverage < 0.9, *rates, np.isnan(results[:, 0]).sum()
 
 
 def separation(seed):
@@ -130,6 +130,8 @@ def rows(count=100):
         return f"{np.mean(values):.0%} ({len(values)})" if len(values) else "-"
 
     tidy = np.array([measure(count, *case) for case in TIDY])
+    if tidy[:, -1].any():
+        raise ValueError(f"{tidy[:, -1].sum():.0f} fits to tidy data were refused.")
     for index, (words, ladder) in enumerate(LADDERS.items(), 2):
         found = np.array([measure(count, *case, words == "may leak") for case in ladder])
         is_wrong = found[:, 0] > 0
@@ -138,6 +140,7 @@ def rows(count=100):
             "Fires on tidy data": share(tidy[:, index]),
             "Fires when right": share(found[~is_wrong, index]),
             "No note when wrong": share(1 - found[is_wrong, 1]),
+            "Refused": int(found[:, -1].sum()),
         }
     is_wrong, is_noted = repeat(separation, 4 * count).T
     yield {
@@ -145,4 +148,5 @@ def rows(count=100):
         "Fires on tidy data": "-",
         "Fires when right": f"{is_noted[~is_wrong].mean():.0%}",
         "No note when wrong": f"{1 - is_noted[is_wrong].mean():.0%}",
+        "Refused": 0,  # A refusal would have stopped the run.
     }
