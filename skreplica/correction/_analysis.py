@@ -12,7 +12,7 @@ from skreplica.correction._cavity import Cavity, find_cavity, without_mates
 from skreplica.correction._columns import Columns
 from skreplica.correction._concentration import LocalCurvature, local_curvature
 from skreplica.correction._inflation import Truth, find_truth, likelihood_trust
-from skreplica.correction._overfitting import limited, measure_overfitting
+from skreplica.correction._overfitting import limited, measure_overfitting, predictor_unit
 from skreplica.correction._sandwich import Sandwich, design_effect, sandwich, score_design_effect
 from skreplica.correction._signal import (
     RandomEffects,
@@ -126,7 +126,7 @@ def analyse(working: WorkingFit) -> Analysis:
             variances = with_rows_of_one_size(design, response - runaway, effects)
     level = study.population_mean(fitted) * (not family.fit_intercept)
 
-    by_predictor = measure_overfitting(independent, cavity, effect)
+    by_predictor = measure_overfitting(independent, cavity, effect, predictor_unit(family, cavity))
     overfitting, trust = float(mean_eigenvalue(by_predictor)), likelihood_trust(fit, effect)
 
     if family.shape:

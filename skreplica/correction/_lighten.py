@@ -73,10 +73,10 @@ def _misstepped(fit: Fit, columns: Columns) -> Array:
         miss -= np.clip(share, -_COMMON_SHORTFALL * zeta, _COMMON_SHORTFALL * zeta) * stepped
         moves = np.array([miss, stepped - columns.merged(fit.point.coef)])
         # Where there is little noise, most of the fit's residuals are the ridge's doing.
-        left = np.sum((fit.study.weights * score) ** 2 @ design.counts) / np.trace(
-            np.atleast_2d(cavity.F)
+        after, before = (
+            np.sum(each**2 @ design.counts) for each in (fit.study.weights * score, cavity.score)
         )
-        noise_sd = np.sqrt(cavity.dispersion * np.fmin(left, 1))
+        noise_sd = np.sqrt(cavity.dispersion * np.fmin(after / before, 1))
         misses, steps = _in_standard_errors(moves, root) / noise_sd
     typical_step = np.fmin(np.median(steps), np.sqrt(zeta))
     is_missed[kept] = ~(misses <= _TOLERANCE + _SCATTER * np.sqrt(zeta) * typical_step)

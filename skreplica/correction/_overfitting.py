@@ -20,11 +20,16 @@ from skreplica.solver._fit import Fit
 _LEAST = 1e-8  # An outcome that is fitted exactly has none, and its square is a divisor.
 
 
-def measure_overfitting(design: Design, cavity: Cavity, design_effect: float) -> Any:
+def predictor_unit(family: Family, cavity: Cavity) -> float:
+    """Return what counts as 1 in the predictor. That of least squares has the outcome's unit."""
+    return (cavity.dispersion**0.5 or 1.0) if family.is_least_squares else 1.0
+
+
+def measure_overfitting(design: Design, cavity: Cavity, design_effect: float, unit: float) -> Any:
     """Return the overfitting. With several predictors it is their noise's covariance matrix."""
     count, over_g = (design.p + design.centred) * max(design_effect, 1), inverse(cavity.g)
     least = _LEAST * (np.eye(len(over_g)) if np.ndim(over_g) else 1)
-    return count * np.dot(np.dot(over_g, cavity.F), over_g) + least
+    return count * np.dot(np.dot(over_g, cavity.F / unit**2), over_g) + least
 
 
 def reach(overfitting: Any) -> Any:
@@ -60,7 +65,7 @@ def least_log_inflation(fit: Fit) -> float:
 
 
 def limited_nuisance(
-    family: Family, fit: Fit, eta: Array, nuisance: Array, overfitting: float
+    family: Family, fit: Fit, eta: Array, nuisance: Array, overfitting: float, unit: float
 ) -> Array:
     """Hold the nuisance parameters within reach of those that fit the training rows best.
 
@@ -69,7 +74,7 @@ def limited_nuisance(
     if overfitting > 1:  # So noisy a predictor may separate the rows, and then no level is best.
         return nuisance
     classical = family.profile(fit.problem.y, fit.study.population, eta, fit.point.nuisance)[0]
-    distance = np.sqrt(np.mean((nuisance - classical) ** 2))
+    distance = np.sqrt(np.mean((nuisance - classical) ** 2)) / unit
     if distance <= reach(overfitting):
         return nuisance
     return classical + (nuisance - classical) * reach(overfitting) / distance

@@ -9,7 +9,7 @@ from skreplica._arrays import Array, centre
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._cavity import Cavity
 from skreplica.correction._design import Design
-from skreplica.correction._overfitting import limited_nuisance
+from skreplica.correction._overfitting import limited_nuisance, predictor_unit
 
 
 class Predictor(NamedTuple):
@@ -40,8 +40,9 @@ class Predictor(NamedTuple):
         eta = design.predict(self.coef)
         if not design.centred:  # The columns' own level is replaced in `levelled`.
             eta = centre(eta, design.study.population)
+        sizes = analysis.overfitting, predictor_unit(family, analysis.cavity)
         nuisance = limited_nuisance(
-            family.with_intercept(True), analysis.fit, eta, self.nuisance, analysis.overfitting
+            family.with_intercept(True), analysis.fit, eta, self.nuisance, *sizes
         )
         return self._replace(nuisance=nuisance)
 

@@ -189,7 +189,8 @@ class Fit:
         return leave_one_out(self.problem, self.point, self.influence(), self.study, tau)
 
     def with_penalty(self, l2: Array, l1: Array) -> "Fit":
-        """Return the fit of the same data under another penalty."""
-        if np.allclose(l2, self.problem.l2, 1e-12, 0) and np.array_equal(l1, self.problem.l1):
+        """Return the fit under another penalty. A pure ridge spares the intercept."""
+        is_same = np.allclose(l2, self.problem.l2, 1e-12, 0) and np.array_equal(l1, self.problem.l1)
+        if is_same and (self.intercept is None or l1.any()):
             return self
         return replace(self, problem=replace(self.problem, l2=l2, l1=l1), intercept=None)

@@ -9,6 +9,7 @@ from scipy.special import expit
 from sklearn.datasets import load_breast_cancer, load_iris
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 from sklearn.metrics import log_loss
+from sklearn.preprocessing import StandardScaler
 
 from skreplica import SeparationWarning
 from tests.simulate import LAWS, TIGHT, WRAPPERS, classes, draw, fit, outcome
@@ -68,6 +69,14 @@ def test_classes_nearly_apart_in_any_unit(name, p):
     coef, lower, upper = np.transpose(found)
     assert np.median(coef) == pytest.approx(8.75, abs=0.8)
     assert np.mean((lower < 8.75) & (upper > 8.75)) >= 0.85
+
+
+def test_liblinears_penalty_on_the_intercept_does_not_keep_the_ridge_on():
+    rng = np.random.default_rng(0)
+    X = StandardScaler().fit_transform(rng.standard_normal((300, 1)))
+    y = rng.random(300) < expit(8.75 * X[:, 0] - 3)
+    model = Logistic(LogisticRegression(solver="liblinear")).fit(X, y)
+    assert_allclose(model.debiased_coef_, Logistic().fit(X, y).debiased_coef_, rtol=1e-6)
 
 
 def test_classes_wholly_apart_are_warned_of():

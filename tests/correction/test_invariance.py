@@ -67,4 +67,5 @@ def test_units_of_a_linear_outcome(seed, shape, exponent):
         fit("linear", X, (y + 1000) * 10.0**exponent, shape[2]),
     )
     assert_allclose(other.coef_ / 10.0**exponent, one.coef_, atol=1e-5)
+    assert other.intercept_ / 10.0**exponent - 1000 == pytest.approx(one.intercept_, abs=1e-5)
     assert_allclose(other.pvalues_, one.pvalues_, atol=1e-5)
