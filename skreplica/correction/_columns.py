@@ -81,7 +81,7 @@ def prepare_columns(sample: Sample, objective: Objective) -> Columns:
     report("decomposing the columns")
     study, centred = sample.study, sample.family.fit_intercept
     matrix, varying, centre, scale = standardise(sample.X, study, centred=centred)
-    compared = sample.family.compared_rows(sample.family.prepare(sample.y, study))
+    compared = sample.family.compared_rows(sample.outcome)
     design, row_labels = Design.of(matrix, study, centred), label_rows(matrix)
     if len(design.spectrum) > design.dimension + 1e-9:
         raise ValueError(

@@ -12,6 +12,7 @@ from skreplica.solver._fit import Fit
 
 _NO_COLUMNS = np.zeros(0, np.intp)
 _LIGHTER = 1e-5  # What stays of a ridge that is taken off: enough to tell dependent columns apart.
+_TRIES = 3  # Each costs a search that runs away. Past this, many columns separate the outcome.
 _FREE_OVERFITTING = 0.5  # Columns that bring no more than this are far from separating the outcome.
 _TOLERANCE = 0.05  # In standard errors.
 # With many columns the step is not meant to reach the unpenalised optimum, which is inflated. On
@@ -27,15 +28,20 @@ def lightened(fit: Fit, columns: Columns) -> tuple[Fit, Array]:
     is_ridge = problem.l2.any() and fit.optimum.basis is problem.X
     if problem.family.is_least_squares or not (is_ridge and columns.independent.is_tall):
         return fit, held
-    is_freed = _misstepped(fit, columns) | _small_factors(fit, columns)
-    while (is_freed & (problem.l2 > 0)).any():
+    is_missed = _misstepped(fit, columns)
+    is_freed = (is_missed | _small_factors(fit, columns)) & (problem.l2 > 0)
+    # If every row's own class already has over half the probability, the search can be spared.
+    is_separated = problem.family.flattens and (fit.point.terms.loss < np.log(2)).all()
+    for _ in range(0 if is_separated else _TRIES):
+        if not is_freed.any():
+            return fit, held
         l2 = problem.l2 * np.where(is_freed, _LIGHTER, 1)
         lighter = replace(fit.with_penalty(l2, problem.l1), start=fit.base_coef)
         runaway = _still_moving(lighter, is_freed)
         if not is_freed[runaway].any():
             return (lighter if lighter.optimum.converged else fit), held
         held, is_freed[runaway] = np.union1d(held, runaway), False
-    return fit, held
+    return fit, np.union1d(held, np.flatnonzero(is_missed))
 
 
 def _small_factors(fit: Fit, columns: Columns) -> Array:
@@ -69,7 +75,7 @@ def _misstepped(fit: Fit, columns: Columns) -> Array:
         gradient = (problem.weights * score) @ design.X
         miss = (root @ gradient.ravel() @ root).reshape(stepped.shape)
         share = np.median(along(miss, stepped) / (along(stepped, stepped) + 1e-300))
-        zeta = design.p / design.n
+        zeta = stepped.size / design.n  # With several predictors, p counts all their coefficients.
         miss -= np.clip(share, -_COMMON_SHORTFALL * zeta, _COMMON_SHORTFALL * zeta) * stepped
         moves = np.array([miss, stepped - columns.merged(fit.point.coef)])
         # Where there is little noise, most of the fit's residuals are the ridge's doing.

@@ -1,6 +1,6 @@
 """What a correction is asked to work on."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from skreplica._arrays import Array
 from skreplica.families._base import Family
@@ -16,6 +16,7 @@ class Sample(NamedTuple):
     family: Family
     #: What class weights add to the intercept. Users who set them want it in their predictions.
     class_shift: float | Array = 0.0
+    outcome: Any = None  #: y in the form that the family's methods take.
 
 
 class Objective(NamedTuple):

@@ -75,8 +75,7 @@ def base_fit(sample: Sample, columns: Columns, objective: Objective, start: Arra
     """Restate the base's objective on the standardised columns; `start` is near its optimum."""
     family, study, scale, used = sample.family, sample.study, columns.scale, columns.in_fit
     l2, l1 = objective.l2 / scale**2 / family.loss_unit, objective.l1 / scale / family.loss_unit
-    y = family.prepare(sample.y, study)
-    is_wide = len(columns.tested) > TALL_RATIO * study.n
+    y, is_wide = sample.outcome, len(columns.tested) > TALL_RATIO * study.n
     problem = Problem(family, columns.design.X, y, study.loss_weights, l2[used], l1[used], is_wide)
     intercept = None
     if (size := objective.intercept_column) is not None:

@@ -222,7 +222,8 @@ class Wrapper(MetaEstimatorMixin, BaseEstimator):
                 f"The rows count as {study.n:g} samples, net of any strata: fewer than 2. If "
                 "sample_weight does not count rows, use weight_type='sampling'."
             )
-        return sample._replace(family=sample.family.for_study(study))
+        family = sample.family.for_study(study)
+        return sample._replace(family=family, outcome=family.prepare(sample.y, sample.study))
 
     def _working_fit(
         self, sample: Sample, covariance: Any, columns: Any = None, falls_short: bool = False
