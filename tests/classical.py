@@ -63,7 +63,9 @@ def newton(loss, start):
     """Return the optimum, or None if there seems to be none."""
     point = start
     for _ in range(30):
-        step = np.linalg.lstsq(hessian(loss)(point), grad(loss)(point), rcond=1e-12)[0]
+        if not np.isfinite(curvature := hessian(loss)(point)).all():
+            break
+        step = np.linalg.lstsq(curvature, grad(loss)(point), rcond=1e-12)[0]
         if np.abs(step).max() < 1e-5 * (1 + np.abs(point).max()):
             return point - step
         while not loss(point - step) <= loss(point):
