@@ -70,8 +70,13 @@ class Analysis(NamedTuple):
             return found
         pearson = given(design.predict(self.least_squares), 0.0) * design.n
         pearson /= design.dimension - design.p
-        width = self.overfitting + design.p / design.n
-        return float(pearson * np.exp(limited(np.log(found / pearson), width)))
+        return float(pearson * np.exp(limited(np.log(found / pearson), self.variance_overfitting)))
+
+    @property
+    def variance_overfitting(self) -> float:
+        """What limits a factor on a variance. Residuals lose p / n of theirs, however slight."""
+        design = self.columns.independent
+        return self.overfitting + design.p / design.n
 
     @property
     def columns(self) -> Columns:

@@ -53,11 +53,12 @@ def contrast(
     estimate, errors = weights @ coef, np.linalg.norm(weights @ root, axis=1)
     estimate[~is_estimable] = np.nan
     # On wide data, a column that a few others reproduce has a value but no error.
-    is_lost = ~has_error(state)[positions] & np.isin(positions, state["independent"])
+    has_se = has_error(state)[positions]
+    is_lost = ~has_se & np.isin(positions, state["independent"])
     errors[(is_used @ is_lost) | ~is_estimable] = np.nan
     df = np.where(is_used, state["column_df"][positions], np.inf).min(axis=1)
     cautions = np.array([state["caution"], state["interval_caution"]])[:, positions]
-    is_known = is_used & has_error(state)[positions]
+    is_known = is_used & has_se
     cautions = np.where(is_known.sum(axis=1) == 1, cautions @ is_known.T, 1)
     table = intervals(estimate, errors, cautions, df, level, ratio)
     notes = [

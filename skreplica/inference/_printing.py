@@ -48,9 +48,8 @@ class Summary(pd.DataFrame):
 def _essentials(table: pd.DataFrame) -> dict[str, list[str]]:
     """Return the estimate, the ratio if there is one, its interval and the p-values, as text."""
     ratios = [name for name in table if {f"{name}_lower", f"{name}_upper"} <= set(table.columns)]
-    ends = ratios[0] if ratios else "ci"
-    names = {"coef": "coef", ends if ratios else "se": ends if ratios else "se"}
-    names |= {"lower": f"{ends}_lower", "upper": f"{ends}_upper"}
+    second, ends = (ratios[0], ratios[0]) if ratios else ("se", "ci")
+    names = {"coef": "coef", second: second, "lower": f"{ends}_lower", "upper": f"{ends}_upper"}
     text = {head: [_digits(value, 3) for value in table[name]] for head, name in names.items()}
     for name in table.columns.intersection(["p_value", "p_adjusted"]):
         text[name] = [_digits(value, 2) for value in table[name]]

@@ -58,11 +58,10 @@ def _factors(levels: dict[int, Array], counts: Array, p: int) -> Array:
     members = {label: np.concatenate(parts) for label, parts in runs.items()}
     sizes = {label: counts[rows].sum() for label, rows in members.items()}
     least = _BEYOND_CHANCE * counts.sum()  # For the product of two sizes.
-    common = sorted(
-        (each for each in sizes if sizes[each] ** 2 >= least), key=lambda at: -sizes[at]
-    )
+    largest_first = sorted(sizes, key=lambda at: -sizes[at])
+    common = [each for each in largest_first if sizes[each] ** 2 >= least]
     covered, totals = np.zeros((len(counts), len(common)), bool), np.zeros(len(common))
-    for rank, label in enumerate(sorted(sizes, key=lambda at: -sizes[at])):
+    for rank, label in enumerate(largest_first):
         rows, homes = members[label], np.flatnonzero(totals * sizes[label] >= least)
         for probe in (rows[:32], rows):
             homes = homes[~covered[np.ix_(probe, homes)].any(axis=0)]

@@ -44,7 +44,6 @@ class Fit:
     study: Study
     start: Array | None
     intercept: InterceptPenalty | None = None
-    tol: float = 1e-9
     #: Shared by the fits of several targets to one X: least squares' Hessian does not involve y.
     memo: dict[Any, Any] = field(default_factory=dict)
     _own_memo: dict[str, Array] = field(default_factory=dict, init=False)
@@ -61,10 +60,10 @@ class Fit:
         problem, intercept = self.problem, self.intercept
         if intercept is None:
             if not problem.family.is_least_squares or self.is_sparse:
-                return minimise(problem, self.start, tol=self.tol)
+                return minimise(problem, self.start)
             if (key := problem.l2.tobytes()) in self.memo:
                 return with_same_hessian(problem, *self.memo[key])
-            found = minimise(problem, self.start, tol=self.tol)
+            found = minimise(problem, self.start)
             self.memo[key] = found, _root(found)
             return found
         # A penalised intercept is one more column, of a model that has no free one.

@@ -23,7 +23,7 @@ class SeveralFit(Fit):
     def optimum(self) -> Optimum:
         if self.is_sparse:
             return self._lasso[0]
-        return minimise(self.problem, self.first_guess, tol=self.tol)
+        return minimise(self.problem, self.first_guess)
 
     @cached_property
     def _lasso(self) -> tuple[Optimum, Array]:

@@ -49,7 +49,7 @@ def _near_classical(analysis: Analysis, root: Array, variance: float) -> tuple[A
     family = fit.problem.family
     if family.is_least_squares or not variance or (fit.study.weights != 1).any():
         return root, variance
-    width = analysis.overfitting + design.p / design.n
+    width = analysis.variance_overfitting
     if not family.has_dispersion:
         return root, float(np.exp(limited(np.log(variance), width)))
     pearson = analysis.noise_level / family.loss_unit

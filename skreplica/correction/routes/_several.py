@@ -34,7 +34,7 @@ def debias(analysis: Analysis) -> Debiased:
     factors, axes = np.linalg.eigh(half @ noise @ half)  # On the classical covariance.
     factors = np.maximum(factors, 1e-300)
     if (fit.study.weights == 1).all():
-        factors = np.exp(limited(np.log(factors), analysis.overfitting + design.p / design.n))
+        factors = np.exp(limited(np.log(factors), analysis.variance_overfitting))
     gain = np.linalg.solve(half, axes * np.sqrt(factors) @ axes.T @ half)
     rows = root.astype(np.float32) if len(root) > 4 * LARGE else root  # That is, past 128 MB.
     rows = rows.reshape(len(root), *coef.shape).swapaxes(0, 1)
