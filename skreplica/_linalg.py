@@ -181,9 +181,14 @@ def dtype_for(size: int, over_ridge: float) -> type:
     return np.float32 if size >= LARGE and over_ridge < 1000 else np.float64
 
 
+def dtype_for_products(X: Any) -> type:
+    """Return single precision if a copy of X in it repays many rough products."""
+    return np.float32 if X.shape[0] * X.shape[1] >= LARGE**2 // 4 else np.float64
+
+
 def for_products(X: Any) -> Any:
-    """Return X in single precision, if it is dense and the copy repays many rough products."""
-    return X.astype(np.float32) if isinstance(X, np.ndarray) and X.size >= LARGE**2 // 4 else X
+    """Return X in that precision, if it is dense."""
+    return X.astype(dtype_for_products(X), copy=False) if isinstance(X, np.ndarray) else X
 
 
 def inverse_root(matrix: Array, ridge: Array | float = 0.0) -> Array:

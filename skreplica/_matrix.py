@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from skreplica._arrays import Array, blocks
-from skreplica._linalg import add_gram, mirror
+from skreplica._linalg import add_gram, dtype_for_products, mirror
 
 #: A dense array, or a `LessLowRank`.
 Matrix: TypeAlias = Any
@@ -109,6 +109,17 @@ def mixed_rows(mixing: sparse.csr_array, X: Matrix) -> Matrix:
     if not is_sparse(X):
         return mixing @ dense(X)
     return LessLowRank(sparse.csc_array(mixing @ X.values), mixing @ X.left, X.right)
+
+
+def scaled_for_products(X: Matrix, scale: Array) -> Matrix:
+    """Return X with its columns times `scale`, only as precise as rough products need."""
+    if is_sparse(X):
+        return LessLowRank(sparse.csc_array(X.values.multiply(scale)), X.left, X.right * scale)
+    dtype = dtype_for_products(X)
+    if isinstance(X, np.ndarray):
+        return np.multiply(X, scale, dtype=dtype)
+    values, right = (np.multiply(each, scale, dtype=dtype) for each in (X.values, X.right))
+    return LessLowRank(values, X.left.astype(dtype), right)
 
 
 def with_ones(X: Matrix, origin: Array) -> Matrix:

@@ -1,7 +1,7 @@
 """The design: the standardised columns, with their principal components."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -77,23 +77,23 @@ class Design:
     @classmethod
     def of(cls, X: Matrix, study: Study, centred: bool) -> "Design":
         """Decompose X. Wide data need no p x p matrix."""
-        most = len(X) - centred * study.n_strata
-        require_square(min(X.shape))
-        if X.shape[1] < X.shape[0]:
-            X = dense(X)
-            return cls(X, study, centred, *_principal(weighted_gram(X, study.counts), most))
-        if len(X) >= LARGE:
-            # Data of so high a rank use their small eigenvalues only under a ridge.
-            spectrum, vectors = _principal(_row_gram(X, study.counts, np.float32), most)
-            if not leaves_room(len(spectrum), study.n):
+        n, p = X.shape
+        most, X = n - centred * study.n_strata, dense(X) if p <= n else X
+        require_square(min(n, p))
+        gram = partial(weighted_gram if p <= n else _row_gram, X, study.counts)
+        if n >= LARGE and not leaves_room(p, study.n):
+            # Data of so high a rank use their small eigenvalues only under a ridge. But if the rows
+            # do not limit the rank, a lost one may be a dependent column, which needs all digits.
+            spectrum, vectors = _principal(gram(np.float32), most)
+            if len(spectrum) == p or (p >= most and not leaves_room(len(spectrum), study.n)):
                 return cls(X, study, centred, spectrum, vectors)
             del vectors
-        return cls(X, study, centred, *_principal(_row_gram(X, study.counts, np.float64), most))
+        return cls(X, study, centred, *_principal(gram(np.float64), most))
 
     @property
     def is_dual(self) -> bool:
         """Whether the `vectors` run over rows."""
-        return self.p >= len(self.X)
+        return self.p > len(self.X)
 
     def leading(self, count: int) -> Array:
         """Return the largest eigenvalues."""
@@ -112,7 +112,7 @@ class Design:
         """Return the first principal axes as rows, with the squared lengths `spectrum`."""
         vectors = self.vectors[:count]
         if not self.is_dual:
-            return (vectors * np.sqrt(self.spectrum[:count, None])).astype(dtype, copy=False)
+            return np.multiply(vectors, np.sqrt(self.spectrum[:count, None]), dtype=dtype)
         root = np.sqrt(self.counts)
         if is_sparse(self.X) or dtype is np.float64:
             return np.multiply(vectors, root, dtype=dtype) @ self.X
@@ -140,16 +140,17 @@ class Design:
 
     def root(self, n_factors: int = 0) -> Matrix:
         """Return a root of the Gram matrix less its first components, without forming the axes."""
-        if not self.is_dual:
+        if self.has_room and not self.is_dual:
             return self.factor[n_factors:]
-        X = weighted_rows(self.X, self.counts)
-        return less(X, self.vectors[:n_factors].T, self.axes(n_factors))
+        X, top = weighted_rows(self.X, self.counts), self.axes(n_factors)
+        along = self.vectors[:n_factors].T if self.is_dual else X @ top.T / self.leading(n_factors)
+        return less(X, along, top)
 
     def scores(self, rows: Array | slice) -> Array:
         """Return these rows' coordinates along the principal components, of unit sum of squares."""
         if self.is_dual:
             return self.vectors.T[rows] / np.sqrt(self.counts[rows, None])
-        return self.X[rows] @ self.vectors.T / np.sqrt(self.spectrum)
+        return product_in_precision(self.X[rows], self.vectors.T) / np.sqrt(self.spectrum)
 
     def group_scores(self, groups: Array) -> Array:
         """Return the `scores` of each group's dummy, as a vector of unit length."""
@@ -202,7 +203,8 @@ class Design:
         """Return the coordinates of `response` along the unit principal components."""
         if self.is_dual:
             return product_in_precision(np.sqrt(self.counts) * response, self.vectors.T)
-        return (self.counts * response) @ self.X @ self.vectors.T / np.sqrt(self.spectrum)
+        by_column = (self.counts * response) @ self.X
+        return product_in_precision(by_column, self.vectors.T) / np.sqrt(self.spectrum)
 
     def squares(self, lines: Array) -> tuple[Array, Array]:
         """Return eigenvalues, and the squared `components` along each, summed over the lines."""

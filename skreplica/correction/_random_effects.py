@@ -105,9 +105,7 @@ def fit_random_effects(
     typical = (size - len(kept) + kept.sum()) / design.n
     if not is_tall:
         # Here one pair of near-duplicate rows would dominate the mean, so take the median.
-        shares = Regression(design, ridge).residual_shares()
-        order = np.argsort(shares)
-        typical = shares[order[np.searchsorted(np.cumsum(design.counts[order]), design.n / 2)]]
+        typical = Regression(design, ridge).median_share()
     return RandomEffects(coef, ridge, noise, signal, 1 / typical - 1, is_vague)
 
 

@@ -5,11 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skreplica._arrays import ROUNDING, Array, blocks
+from skreplica._arrays import LARGE, ROUNDING, Array, blocks
+from skreplica._linalg import product_in_precision
 from skreplica._matrix import column_ranges, column_squares
 from skreplica.correction._design import Design
 from skreplica.correction._sparse_design import SparseDesign
 from skreplica.solver._units import ALONE, regression_shifts, without_own
+
+_N_PROBES = 200  # The rows whose leverages give the median of a large design's.
 
 
 @dataclass(frozen=True)
@@ -27,21 +30,36 @@ class Regression:
         if design.is_dual:
             by_row = weights.astype(design.vectors.dtype) @ design.vectors
             return (by_row * np.sqrt(design.counts)) @ design.X
-        return (weights * np.sqrt(design.spectrum)) @ design.vectors
+        return product_in_precision(weights * np.sqrt(design.spectrum), design.vectors)
 
-    def residual_shares(self) -> Array:
-        """Return one minus each row's leverage."""
-        design, shares = self.design, np.empty(len(self.design.X))
-        level = np.full(len(shares), design.centred * design.study.level_leverage)
+    def residual_shares(self, rows: Array | None = None) -> Array:
+        """Return one minus the leverage of each row, or of these."""
+        design = self.design
+        rows = np.arange(len(design.X)) if rows is None else rows
+        shares = np.empty(len(rows))
+        level = np.full(len(design.X), design.centred * design.study.level_leverage)[rows]
         if isinstance(design, SparseDesign):
-            return (1 - level) * (1 - design.ridge_leverages(self.penalty))
+            return (1 - level) * (1 - design.ridge_leverages(self.penalty)[rows])
         for part in blocks(len(shares), len(design.spectrum)):
-            squares = design.scores(part) ** 2
+            squares = design.scores(rows[part]) ** 2
             # Summed in two parts, so that a fit that all but interpolates keeps its digits.
             outside = 1 - level[part] - squares.sum(axis=1)
             inside = squares @ (1 / (1 + design.spectrum / self.penalty)) if self.penalty else 0
             shares[part] = np.where(outside > 1 - ALONE, outside, 0) + inside
         return shares
+
+    def median_share(self) -> float:
+        """Return the median of the observations' `residual_shares`."""
+        design = self.design
+        counts = design.counts
+        if not design.is_dual and len(counts) >= LARGE:
+            # Each row costs a product with all the vectors. Some of every length have to do.
+            order = np.argsort(design.row_squares)
+            ranks = (np.arange(_N_PROBES) + 0.5) * counts.sum() / _N_PROBES
+            rows = order[np.searchsorted(np.cumsum(counts[order]), ranks)]
+            return float(np.median(self.residual_shares(rows)))
+        order = np.argsort(shares := self.residual_shares())
+        return float(shares[order[np.searchsorted(np.cumsum(counts[order]), design.n / 2)]])
 
     def shifts(
         self,

@@ -65,7 +65,7 @@ def minimise_l1(
         converged = relative_move(point, move) <= tol
         if converged or is_running_away(problem, gain, move):
             break
-        if (trial := line_search(problem, point, step, gain)) is None:
+        if (trial := line_search(problem, point, step, move, gain)) is None:
             converged = relative_move(point, move) <= STALLED
             break
         point, n_iter = trial, n_iter + 1

@@ -26,6 +26,7 @@ COSTLY_HESSIAN = 200
 _PRODUCTS_PER_HESSIAN = 1 / 30  # For each coefficient: a Hessian costs as much as p / 30 products.
 _STEP_ACCURACY = 0.02, 0.2  # Conjugate gradients solve a step as well as it is short, within these.
 _MOST_PRODUCTS = 1000  # For one step. Only a direction with next to no penalty needs more.
+_SPARE_WIDTH = 0.5  # A single-precision Hessian beats the kernel up to so many more columns a row.
 _SATURATED_STEPS = 8  # With a free direction for every row there is no optimum to go on to.
 
 
@@ -35,7 +36,7 @@ def minimise(
     """Solve a problem with no L1 penalty, until no predictor moves by over `tol`, relatively."""
     if problem.is_iterative:
         return _without_hessian(problem, start, max_iter, max(tol, STALLED))
-    if problem.X.shape[1] <= problem.X.shape[0] and not is_sparse(problem.X):
+    if not is_sparse(problem.X) and not _needs_kernel(problem):
         return _newton(problem, start, max_iter, tol)
     kernel = KernelBasis(problem.X, problem.l2)
     small = replace(problem, X=kernel.matrix, l2=kernel.l2, l1=np.zeros_like(kernel.l2))
@@ -43,6 +44,15 @@ def minimise(
     found = _newton(small, None, min(max_iter, _SATURATED_STEPS) if is_saturated else max_iter, tol)
     point = found.point._replace(coef=kernel.expand(found.point.coef))
     return found._replace(point=point, kernel=kernel)
+
+
+def _needs_kernel(problem: Problem) -> bool:
+    """Whether X is so wide that the kernel, which costs double precision, is still faster."""
+    (n, p), shape = problem.X.shape, problem.family.shape
+    if not n < p <= n * (1 + _SPARE_WIDTH / problem.family.n_predictors):
+        return p > n
+    null = problem.at(np.zeros((*shape, p)), problem.null_nuisance)
+    return _precision(problem, null) is not np.float32
 
 
 def _without_hessian(problem: Problem, start: Array | None, max_iter: int, tol: float) -> Optimum:
@@ -94,7 +104,7 @@ def approach(problem: Problem, point: Point, max_iter: int, tol: float, limit: i
         size = relative_move(point, move)
         if size <= tol / 5 or is_running_away(problem, gain, move):
             return Approach(point, n_iter, size <= tol)
-        if (trial := line_search(problem, point, step, gain)) is None or count == limit:
+        if (trial := line_search(problem, point, step, move, gain)) is None or count == limit:
             return Approach(trial or point, n_iter + 1, False)
         point = trial
     return Approach(point, max_iter, False)
@@ -146,6 +156,6 @@ def _chord_steps(problem: Problem, point: Point, factor: Array, tol: float, rate
             return point
         if is_running_away(problem, gain, move):
             return point
-        if (trial := line_search(problem, point, step, gain)) is None:
+        if (trial := line_search(problem, point, step, move, gain)) is None:
             return point
         point, limit = trial, rate * gain

@@ -60,9 +60,9 @@ class Problem:
         """Return eta, whose last axis runs over rows."""
         return (self.X @ coef.T).T
 
-    def at(self, coef: Array, nuisance: Array) -> Point:
+    def at(self, coef: Array, nuisance: Array, eta: Array | None = None) -> Point:
         """Evaluate at `coef`; the search for the nuisance parameters starts from `nuisance`."""
-        eta = self.predictor(coef)
+        eta = self.predictor(coef) if eta is None else eta
         nuisance, terms = self.family.profile(self.y, self.weights, eta, nuisance)
         return Point(coef, eta, nuisance, terms, self.weights @ terms.loss + self.penalty(coef))
 
@@ -112,15 +112,17 @@ class Optimum(NamedTuple):
         return matrix if self.moves is None else self.moves @ (self.moves @ matrix).T
 
 
-def line_search(problem: Problem, point: Point, step: Array, gain: float) -> Point | None:
-    """Halve `step` until it earns a share of the `gain` it promised."""
+def line_search(
+    problem: Problem, point: Point, step: Array, move: Array, gain: float
+) -> Point | None:
+    """Halve `step`, and the predictor's `move`, until they earn a share of the promised `gain`."""
     rounding = 1e-13 * (problem.weights @ np.abs(point.terms.loss) + abs(point.objective))
     for _ in range(40):
         with np.errstate(all="ignore"):  # A step that overshoots fails the comparison.
-            trial = problem.at(point.coef + step, point.nuisance)
+            trial = problem.at(point.coef + step, point.nuisance, point.eta + move)
         if -np.inf < trial.objective <= point.objective - _SUFFICIENT * gain + rounding:
             return trial
-        step, gain = step / 2, gain / 2
+        step, move, gain = step / 2, move / 2, gain / 2
     return None
 
 

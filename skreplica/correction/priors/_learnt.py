@@ -115,13 +115,14 @@ def _describe(analysis: Analysis, found: Propagated, slope: float) -> dict[str, 
 
 def _posterior(analysis: Analysis, found: Propagated, scale_variance: float) -> Posterior:
     ridge, design = found.ridge, analysis.columns.design
-    if design.is_dual:  # The whole covariance would be as large as X; its diagonal has to do.
+    is_diagonal = design.is_dual or design.p == len(design.X)
+    if is_diagonal:  # The whole covariance would be as large as X; its diagonal has to do.
         variances = np.maximum(1 - ridge.explained, ROUNDING) / ridge.penalty
         root = np.sqrt(variances * found.error_variance / variances.sum())
     else:
         assert isinstance(ridge, Ridge)
         root = np.sqrt(found.widening) * ridge.root
-    shares = root**2 if design.is_dual else ridge.explained
+    shares = root**2 if is_diagonal else ridge.explained
     shape = min(shares.sum() ** 2 / (shares @ shares), len(design.X))
     # Each predictor's best known level has the ridge's error. Others follow the classical errors.
     classical = analysis.fit.anchors()[1].diagonal().reshape(analysis.family.n_predictors, -1)

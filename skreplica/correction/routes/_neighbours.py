@@ -7,18 +7,42 @@ from typing import NamedTuple
 import numpy as np
 
 from skreplica._arrays import ROUNDING, TINY, Array, blocks
-from skreplica._linalg import for_products
-from skreplica._matrix import Matrix, column_products, column_squares, dense, is_sparse
+from skreplica._matrix import (
+    Matrix,
+    column_products,
+    column_squares,
+    dense,
+    is_sparse,
+    scaled_for_products,
+)
 
 # The candidates are a column's own most correlated, and the most correlated of the first few of
 # those. In c = a + b, the column a needs b, which it finds only through c.
 _OWN, _PARTNERS, _OF_EACH = 28, 2, 5
+_GROUP = 8  # See `_largest`.
 
 
 class Regressions(NamedTuple):
     neighbours: Array  #: (columns, k): each column itself, then its neighbours.
     weights: Array  #: Their weights in its residual.
     leftover: Array  #: The residual sums of squares.
+
+
+def _largest(values: Array, count: int) -> Array:
+    """Return the positions of each row's largest values, in falling order.
+
+    A long row is dealt into small groups. Only those with the largest maxima can hold the values.
+    """
+    rows, width = np.arange(len(values))[:, None], values.shape[1]
+    positions = np.broadcast_to(np.arange(width), values.shape)
+    if (n_groups := width // _GROUP) > 4 * count:
+        maxima = values[:, : n_groups * _GROUP].reshape(len(values), _GROUP, -1).max(axis=1)
+        groups = np.argpartition(maxima, -count, axis=1)[:, -count:]
+        members = [groups + n_groups * member for member in range(_GROUP)]
+        positions = np.hstack([*members, positions[:, n_groups * _GROUP :]])
+        values = values[rows, positions]
+    best = np.argpartition(values, -count, axis=1)[:, -count:]
+    return positions[rows, best[rows, np.argsort(-values[rows, best], axis=1)]]
 
 
 @dataclass(frozen=True)
@@ -34,23 +58,24 @@ class Search:
     def _lengths(self) -> Array:
         return column_squares(self.root)
 
+    @cached_property
+    def _for_screening(self) -> Matrix:
+        """The columns at unit length; in single precision, if they are many and dense."""
+        return scaled_for_products(self.root, 1 / np.sqrt(self._lengths + ROUNDING))
+
     def _nearest(self, columns: Array) -> tuple[Array, Array]:
-        """Return each column's most correlated others in order, and what the first explains."""
+        """Return each column's most correlated others in order, and the first one's r^2."""
         p = len(self._lengths)
         count = min(_OWN, p - 1)
         found, gains = np.empty((len(columns), count), np.intp), np.empty(len(columns))
-        root = for_products(self.root) if len(columns) == p else self.root
-        scale = 1 / np.sqrt(self._lengths + ROUNDING)
-        for part in blocks(len(columns), p, at_least=16 if is_sparse(root) else 128):
+        root = self._for_screening
+        for part in blocks(len(columns), p, at_least=16 if is_sparse(root) else 256):
             own = columns[part]
             closeness = root[:, own].T @ root
-            closeness *= scale.astype(closeness.dtype)
             np.abs(closeness, out=closeness)
             closeness[np.arange(len(own)), own] = -1
-            best = np.argpartition(closeness, p - count, axis=1)[:, p - count :]
-            sizes = np.take_along_axis(closeness, best, 1)
-            found[part] = np.take_along_axis(best, np.argsort(-sizes, axis=1), 1)
-            gains[part] = sizes.max(axis=1) ** 2
+            found[part] = _largest(closeness, count)
+            gains[part] = closeness[np.arange(len(own)), found[part, 0]] ** 2
         return found, gains
 
     def _needed(self, n_used: int) -> float:
@@ -64,7 +89,7 @@ class Search:
         """
         nearest = np.zeros((len(self._lengths), min(_OWN, len(self._lengths) - 1)), np.intp)
         nearest[columns], gains = self._nearest(columns)
-        positions = np.flatnonzero(gains > self._needed(0) * self._lengths[columns])
+        positions = np.flatnonzero(gains > self._needed(0))
         own = columns[positions]
         partners = nearest[own, :_PARTNERS]
         others = np.setdiff1d(partners, columns)
