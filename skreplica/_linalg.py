@@ -5,7 +5,7 @@ spinning against the other, which made fits five times slower on two cores. On l
 that no longer matters, and scipy's routines spare copies.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -19,9 +19,11 @@ _SINGLE_THREADED = 48
 
 def strict_cholesky(matrix: Array, tolerance: float = 0.0) -> Array | None:
     """Return a lower factor, or None if a column keeps at most `tolerance` of its variance."""
-    # Only LAPACK itself keeps single precision, and the order that later spares a copy.
-    if len(matrix) >= (LARGE // 2 if matrix.dtype == np.float32 else LARGE):
-        upper, failed = lapack.get_lapack_funcs("potrf", [matrix])(matrix.T)
+    # Only LAPACK itself keeps single precision, and the order that later spares a copy. On small
+    # matrices it also spares numpy's checks.
+    is_single = matrix.dtype == np.float32
+    if not _SINGLE_THREADED < len(matrix) < (LARGE // 2 if is_single else LARGE):
+        upper, failed = (lapack.spotrf if is_single else lapack.dpotrf)(matrix.T)
         factor = upper.T
     else:
         try:
@@ -32,23 +34,28 @@ def strict_cholesky(matrix: Array, tolerance: float = 0.0) -> Array | None:
     return factor if is_kept else None
 
 
+def _ever_more_damped(diagonal: Array) -> Iterator[tuple[Array, float]]:
+    """Yield diagonals to try, each with the share of its variance that a column must keep."""
+    yield diagonal, 1e-13
+    floor = np.maximum(abs(diagonal).astype(float), 1e-3 * float(abs(diagonal).min()) + 1e-100)
+    for damping in 10.0 ** np.arange(-13, 100, 3):
+        # An entry that is all rounding error must be mended long before the others are harmed.
+        yield diagonal + damping * np.maximum(floor, damping * np.median(floor)), 0.0
+
+
 def cholesky(matrix: Array, ridge: Array | float = 0.0) -> Array:
     """Return a lower factor of ``matrix + diag(ridge)``, damping directions with no curvature."""
     if not len(matrix):
         return matrix
     original = matrix.diagonal().copy()
-    diagonal = original + ridge
-    floor = np.maximum(abs(diagonal).astype(float), 1e-3 * float(abs(diagonal).min()) + 1e-100)
     try:
-        for damping in (0.0, *10.0 ** np.arange(-13, 100, 3)):
-            # An entry that is all rounding error must be mended long before the others are harmed.
-            added = damping * np.maximum(floor, damping * np.median(floor)) if damping else 0.0
+        for diagonal, tolerance in _ever_more_damped(original + ridge):
             # Borrowing the diagonal spares a copy, which for square X is as large as X.
-            np.fill_diagonal(matrix, diagonal + added)
-            if (factor := strict_cholesky(matrix, 0.0 if damping else 1e-13)) is not None:
+            matrix.flat[:: len(matrix) + 1] = diagonal
+            if (factor := strict_cholesky(matrix, tolerance)) is not None:
                 return factor
     finally:
-        np.fill_diagonal(matrix, original)
+        matrix.flat[:: len(matrix) + 1] = original
     raise np.linalg.LinAlgError("The Hessian of the loss is not finite.")
 
 
@@ -157,9 +164,12 @@ def mirror(matrix: Array) -> Array:
 
 
 def weighted_gram(X: Array, weights: Array, dtype: type = np.float64) -> Array:
-    """Return ``X' diag(weights) X`` for non-negative weights, without copying X whole."""
+    """Return ``X' diag(weights) X`` for non-negative weights, without copying a large X whole."""
     if X.flags.c_contiguous and dtype is np.float64 and (weights == 1).all():
         return X.T @ X
+    if X.size < LARGE**2 // 4 and dtype is np.float64:
+        rows = X * np.sqrt(weights)[:, None]
+        return rows.T @ rows
     gram: Array = np.zeros((X.shape[1], X.shape[1]), dtype)
     # A block also costs a pass over a small result, so it should be far taller than wide.
     for part in blocks(len(X), len(gram), 8 * len(gram) if len(gram) < LARGE else 512):

@@ -1,7 +1,6 @@
 """The code in the README and the manual runs, and prints what the pages say."""
 
 import doctest
-import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -13,27 +12,19 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def pages_with(language):
-    return [
-        pytest.param(page, id=page.name) for page in PAGES if f"```{language}" in page.read_text()
-    ]
-
-
-@pytest.mark.parametrize("page", pages_with("python"))
-def test_code_runs(page):
-    namespace = {}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-        exec(block, namespace)
-    plt.close("all")
-    assert {"model", "solution"} & set(namespace)
+def test_all_code_is_shown_with_its_output():
+    assert [page.name for page in PAGES if "```python" in page.read_text()] == []
 
 
 @pytest.mark.filterwarnings("ignore::skreplica.ReplicaWarning")
-@pytest.mark.parametrize("page", pages_with("pycon"))
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```pycon" in page.read_text()], ids=lambda page: page.name
+)
 def test_printed_output(page):
     result = doctest.testfile(
         str(page), module_relative=False, optionflags=doctest.NORMALIZE_WHITESPACE
     )
+    plt.close("all")
     assert result.attempted > 0
     assert result.failed == 0
 

@@ -12,7 +12,7 @@ from skreplica.correction._design import Design
 from skreplica.correction._sparse_design import SparseDesign
 from skreplica.solver._units import ALONE, regression_shifts, without_own
 
-_N_PROBES = 200  # The rows whose leverages give the median of a large design's.
+_N_PROBES = 128  # The rows whose leverages give the median of a large design's.
 
 
 @dataclass(frozen=True)

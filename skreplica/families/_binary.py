@@ -10,7 +10,10 @@ from skreplica.families._base import Classes
 from skreplica.families._intercept import InterceptFamily
 from skreplica.families._likelihood import Population, Rows, Spread, Terms
 from skreplica.families._links import LOGIT, PROBIT
-from skreplica.families._quadrature import marginal_loss
+from skreplica.families._quadrature import marginal_loss, normal_rule
+
+# Within these, sums of plain chances keep their digits and need no logarithms.
+_PLAIN_MARGIN, _PLAIN_SD = 15.0, 4.0
 
 
 class _Binary(InterceptFamily, Classes, Population):
@@ -56,6 +59,23 @@ class Logistic(_Binary):
         loss = np.log1p(odds) - np.minimum(margin, 0)
         # The other outcome's chance is `likely` times the odds, or times 1 at a margin below 0.
         return Terms(loss, sign * likely * np.maximum(odds, margin < 0), odds * likely**2)
+
+    def closed_marginal(self, rows: Rows, mean: Array, sd: Spread, power: Spread) -> Terms | None:
+        """The odds at a node are the row's times the node's, which spares nearly every `exp`."""
+        sign = 2 * rows[0] - 1
+        margin = sign * (mean + rows[1])
+        if isinstance(sd, np.ndarray) or isinstance(power, np.ndarray):
+            return None
+        if not (power == 1 and 0 < sd < _PLAIN_SD and abs(margin).max() < _PLAIN_MARGIN):
+            return None
+        nodes, weights = normal_rule(sd, self.resolution)
+        odds = np.exp(sd * nodes)[:, None] * np.exp(-margin)  # Of the other outcome.
+        chance = 1 / (1 + odds)
+        slope = odds * chance * chance
+        total = weights @ chance
+        score = weights @ slope / total
+        curvature = 2 * (weights @ (slope * chance)) / total - score * (1 - score)
+        return Terms(-np.log(total), sign * score, np.maximum(curvature, 0))
 
 
 class Probit(_Binary):

@@ -67,7 +67,7 @@ class Likelihood(ABC):
         return bracketed_proximal(self, rows, centre, tau, centre, -np.inf)
 
     def closed_marginal(self, rows: Rows, mean: Array, sd: Spread, power: Spread) -> Terms | None:
-        """Return `marginal_terms`, if they need no quadrature."""
+        """Return `marginal_terms`, if there is a faster way than its own."""
         return None
 
     def posterior_shape(

@@ -1,5 +1,7 @@
 """Integrals of a likelihood over a normally distributed predictor."""
 
+import math
+
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
@@ -14,7 +16,7 @@ _WIDEST = 256.0
 
 def normal_grid(step: float, limit: float) -> tuple[Array, Array]:
     """Return the trapezoid rule for a standard normal variable on ``[-limit, limit]``."""
-    half = int(np.ceil(limit / step))
+    half = math.ceil(limit / step)
     nodes = step * np.arange(-half, half + 1)
     weights = np.exp(-0.5 * nodes**2)
     return nodes, weights / weights.sum()

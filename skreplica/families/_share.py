@@ -21,7 +21,7 @@ class Share(Logistic):
     """Each row is one observation, whose loss is that of its trials over their mean number."""
 
     has_free_scale = True
-    is_fitted_apart = Family.is_fitted_apart
+    is_fitted_apart, closed_marginal = Family.is_fitted_apart, Family.closed_marginal
 
     def for_study(self, study: Study) -> Self:
         other, trials = super().for_study(study), np.asarray(study.trials)

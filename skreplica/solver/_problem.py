@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skreplica._arrays import LARGE, ROUNDING, TINY, Array, blocks
-from skreplica._linalg import product_in_precision
+from skreplica._arrays import ROUNDING, TINY, Array
+from skreplica._linalg import add_gram, mirror, product_in_precision
 from skreplica.families._base import Family
 from skreplica.families._likelihood import Terms
 from skreplica.solver._kernel import KernelBasis
@@ -77,10 +77,8 @@ class Problem:
         """Return the Hessian of the loss for the columns X, net of the nuisance parameters."""
         gram = self.family.gram(self.y, self.weights, point.terms, X, dtype)
         for block in self.family.coupling(self.y, self.weights, point.terms, X):
-            block = block.astype(dtype, copy=False)
-            for part in blocks(len(gram), len(gram), at_least=LARGE // 4):
-                gram[part] -= block.T[part] @ block
-        return gram
+            add_gram(gram, block.astype(dtype, copy=False), -1.0)
+        return mirror(gram)
 
     def hessian_product(self, point: Point, X: Array, step: Array) -> Array:
         """Multiply `step` by the penalised Hessian, without forming it, in the precision of X."""

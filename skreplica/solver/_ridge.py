@@ -43,7 +43,8 @@ class Ridge(WeightedRidge):
                 dtype = dtype_for(self._side, weights.sum() / penalty.min())
                 self._gram: Array = weighted_gram(dense(self.X), weights, dtype)
                 centre = (np.sqrt(weights.sum()) * self.centre).astype(dtype)
-                self._gram -= np.outer(centre, centre)
+                for part in blocks(len(centre), len(centre)):
+                    self._gram[part] -= centre[part, None] * centre
         self.root = np.zeros((0, 0))  # Frees the last one.
         if not self.is_dual:
             dtype = dtype_for(self._side, (self._gram.diagonal() / penalty).max())

@@ -184,3 +184,17 @@ def test_sparse_arithmetic_gives_the_dense_result(family, options, monkeypatch):
     rtol = 1e-3 if family in ("poisson", *AMOUNTS) else 1e-4  # The log link amplifies rounding.
     assert_allclose(predictions(thin, X), predictions(full, X.toarray()), rtol=rtol, atol=1e-6)
     assert_allclose(thin.covariance_, full.covariance_, atol=1e-10)
+
+
+@doubtful
+def test_rows_that_are_never_at_risk_do_not_spoil_wide_clustered_calibration():
+    """Such a row has no weight, and its held-out predictor was rounding error over that weight."""
+    X, y = draw("cox", 90, 200, signal_sd=1.5)[:2]
+    y["event"][np.argsort(y["time"])[:5]] = False
+    clusters = np.arange(90) // 3
+    model = WRAPPERS["cox"]().fit(X, y, clusters=clusters)
+    other = WRAPPERS["cox"]().fit(X[::-1], y[::-1], clusters=clusters[::-1])
+    slopes = [each.prior_["calibration"] for each in (model, other)]
+    assert slopes[0] == pytest.approx(slopes[1], rel=1e-5)
+    assert abs(slopes[0] - 1) > 0.01
+    assert model.validate(X, y, clusters=clusters)["deviance"].max() < 20

@@ -4,7 +4,6 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from skreplica._arrays import ROUNDING, Array
 from skreplica.correction._analysis import Analysis
@@ -18,7 +17,7 @@ from skreplica.correction.priors._base import (
     with_fallback,
 )
 from skreplica.correction.priors._calibration import calibrated, fully_held_out
-from skreplica.correction.priors._observations import observe
+from skreplica.correction.priors._observations import Observations, observe
 from skreplica.correction.priors._propagation import Propagated, propagate
 from skreplica.families._base import Classes
 from skreplica.solver._ridge import Ridge
@@ -28,9 +27,6 @@ _WORTH_LEARNING = 0.01
 # How far the log of the calibration slope is expected from 0. A posterior mean is calibrated if
 # its model is right. A score that is used without its error is not, nor is the base.
 _SLOPE_SD, _SCORE_SLOPE_SD, _BASE_SLOPE_SD = 0.1, 0.3, 1.0
-# Quasi-random triples: the fractional parts of the multiples of three irrational numbers.
-_UNIFORM = np.modf(np.outer(np.sqrt([2, 3, 5]), np.arange(1, 4001)))[0]
-_NORMAL = ndtri(_UNIFORM)
 
 
 def shrink(analysis: Analysis) -> Shrunk:
@@ -77,34 +73,27 @@ def _calibrated(analysis: Analysis, found: Propagated) -> Shrunk:
 
     # A slope that also does the averaging is no estimate of 1, so its distance counts as error.
     variance += family.predicts_by_score * (1 / slope - 1) ** 2
-    posterior = _posterior(analysis, found, variance)
+    posterior, observations = _posterior(analysis, found, variance), observe(analysis, found)
     excess = np.maximum(found.widening * own / error - posterior.ordinary, 0)
     return Shrunk(
         final._replace(held_out=held_out_of_all),
         share,
-        learnt=_describe(analysis, found, slope),
+        learnt=_describe(analysis, found, observations, slope),
         posterior=posterior,
-        observations=observe(analysis, found),
+        observations=observations,
         held_out_sd=final.error_sd * np.sqrt(1 + excess) if has_classes else None,
     )
 
 
-def _describe(analysis: Analysis, found: Propagated, slope: float) -> dict[str, Any]:
+def _describe(
+    analysis: Analysis, found: Propagated, observations: Observations, slope: float
+) -> dict[str, Any]:
     _, spread, unit_power, rarity_power = found.prior.parameters[
         found.prior.sizes.argmax()
     ].tolist()
-    # Draw quasi-random effects from the prior, and count how many hold half of the signal.
-    priors = found.prior.by_column()
-    order = np.argsort(priors.variances)
-    variances, spreads = (
-        np.interp(_UNIFORM[0], np.linspace(0, 1, len(order)), each[order]) for each in priors
-    )
-    variances *= np.exp(spreads * _NORMAL[1] - spreads**2 / 2)
-    squares = np.sort(variances * _NORMAL[2] ** 2)[::-1]
-    n_largest = int(np.searchsorted(np.cumsum(squares), squares.sum() / 2)) + 1
     has_units = np.ptp(np.log(analysis.columns.scale)) > 1e-6 and analysis.columns.is_penalised
     return {
-        "concentration": n_largest / len(squares),
+        "concentration": observations.concentration(),
         "spread": spread,
         "unit_power": unit_power if has_units else 0.0,
         "rarity_power": rarity_power,

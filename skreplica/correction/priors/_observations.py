@@ -6,14 +6,19 @@ determine the share e of its coefficient. Taking that penalty out again leaves
     observed = coef / e          noise = (1 - e) / (l e)
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from skreplica._arrays import TINY, Array, along, blocks, products
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._effective_units import cluster_correlation, satterthwaite
 from skreplica.correction.priors._propagation import Propagated
+from skreplica.correction.priors._scale_mixture import Priors
+
+_DRAWS = 500  # The fewest effects that are drawn to describe the posterior.
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,24 @@ class Observations:
     n_units: Array  #: How many equal units that rests on; infinite without the sandwich.
     prior_variances: Array
     prior_spreads: Array
+
+    def concentration(self) -> float:
+        """Return the share of the columns that hold half of the signal, by the posterior."""
+        observed, p = self.coef / self.explained, len(self.penalty)
+        noise = (1 - self.explained) / (self.penalty * self.explained)
+        # Draws go to the columns by the size of their evidence, so that their order plays no part.
+        order = np.argsort((observed**2).sum(axis=0) / noise)
+        priors = Priors(self.prior_variances, self.prior_spreads)
+        mass, means, variances = priors.components(observed[:, order], noise[None, order], order)
+        # Quasi-random pairs: the fractional parts of the multiples of two irrational numbers.
+        n_draws = math.ceil(_DRAWS / p)
+        pick, deviate = np.outer(np.sqrt([2, 3]), np.arange(1, n_draws * p + 1)) % 1
+        columns = np.repeat(np.arange(p), n_draws)
+        component = (np.cumsum(mass[:-1], axis=0)[:, columns] < pick).sum(axis=0)
+        sizes = np.sqrt((means**2).sum(axis=1))[component, columns]
+        errors = np.sqrt(variances[component, 0, columns]) * ndtri(deviate)
+        totals = np.cumsum(np.sort((sizes + errors) ** 2)[::-1])
+        return max((int(np.searchsorted(totals, totals[-1] / 2)) + 1) / len(totals), 1 / p)
 
 
 def observe(analysis: Analysis, found: Propagated) -> Observations:

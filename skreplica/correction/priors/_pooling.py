@@ -9,9 +9,7 @@ import numpy as np
 
 from skreplica._arrays import Array
 
-_TINY_VARIANCE = (
-    1e-7  # Stands for 0: between blocks if there is one, and of a parameter at a limit.
-)
+_AT_LIMIT = 1e-14  # Stands for 0, the variance of a parameter that is held at a limit.
 
 
 class Pooling:
@@ -19,13 +17,15 @@ class Pooling:
 
     def __init__(self, means: Array, precisions: Array, widths: Array, n_blocks: int) -> None:
         self._means, self._precisions, self._n_blocks = means, precisions, n_blocks
-        self._expected = widths**2 if n_blocks > 1 else np.full(len(widths), _TINY_VARIANCE)
+        self._expected = widths**2
         # Many blocks start close together, since each has few data to bring it back.
         self._variances = self._expected / max(n_blocks - 1, 1)
         self._gaps = np.zeros((n_blocks, len(widths)))
 
     def pull(self, parameters: Array) -> Array:
         """Return the gradient of the log prior, with the common parameters at their best."""
+        if self._n_blocks == 1:
+            return self._precisions * (self._means - parameters)
         centre = parameters.mean(axis=0)
         self._gaps = parameters - centre
         precisions = self._precisions / (self._n_blocks + self._precisions * self._variances)
@@ -33,8 +33,12 @@ class Pooling:
 
     def newton_step(self, gradient: Array, information: Array, is_free: Array) -> Array:
         """Solve for all blocks together, by eliminating the common parameters. Learn the widths."""
-        ties = np.diag(1 / self._variances)
-        information = information + ~is_free[:, None] * np.eye(len(ties)) / _TINY_VARIANCE**2
+        identity = np.eye(len(self._means))
+        information = information + ~is_free[:, None] * identity / _AT_LIMIT
+        if self._n_blocks == 1:  # Its parameters are the common ones.
+            stiffness = information[0] + self._precisions * identity
+            return is_free * np.linalg.solve(stiffness, gradient[0])
+        ties = identity / self._variances
         alone = np.linalg.inv(information + ties)
         own = np.einsum("gij,gj->gi", alone, gradient)
         stiffness = np.diag(self._precisions) + ties @ np.sum(alone @ information, axis=0)

@@ -5,6 +5,7 @@ A round solves that weighted ridge regression, takes each stand-in out again to 
 chooses the stand-in anew so that it moves the cavity as the real thing would.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -101,8 +102,10 @@ def propagate(analysis: Analysis, start: Predictor) -> Propagated | None:
     eta = columns.design.predict(coef)
     eta = study.centre(eta) if analysis.has_level else eta
 
+    shares = study.counts / (study.n * analysis.family.n_predictors)
+
     def size(values: Array) -> float:
-        return float(study.mean(values**2).sum()) / analysis.family.n_predictors
+        return float(np.vdot(values * shares, values))
 
     # The units of an unpenalised base's columns must not matter.
     units = 2 * np.log(columns.scale[columns.in_fit]) * columns.is_penalised
@@ -125,8 +128,10 @@ def propagate(analysis: Analysis, start: Predictor) -> Propagated | None:
     for n_rounds in range(1, _MAX_ROUNDS + 1):
         report(f"learning the prior, round {n_rounds}")
         rows.update(cavity, own, widening, 1.0 if n_rounds == 1 else step)
-        weights = np.maximum(mean_eigenvalue(rows.weights), 1e-100)
-        explained = np.clip(ridge.factorise(study.counts * weights, penalty), 1e-12, 1 - 1e-12)
+        # The dual form divides by the weights, and a row that is never at risk has none.
+        weights = mean_eigenvalue(rows.weights)
+        weights = np.maximum(weights, ROUNDING * weights.mean() + 1e-100)
+        explained = ridge.factorise(study.counts * weights, penalty).clip(1e-12, 1 - 1e-12)
         move, change = ridge.step(study.counts * rows.weights, study.counts * rows.score(eta), coef)
         coef, eta = coef + move, eta + change
 
@@ -144,12 +149,13 @@ def propagate(analysis: Analysis, start: Predictor) -> Propagated | None:
             own = np.clip(widening * ridge.pulls(study), 1e-3 * variance, variance + limit)
         cavity = eta - own * rows.score(eta)
 
-        if not np.isfinite(variance * size(change)):
+        moved, moved_before = size(change), size(last)
+        if not math.isfinite(variance * moved):
             return None
-        is_still = size(change) + size(last) < 2 * (step * _TOLERANCE) ** 2 * signal
+        is_still = moved + moved_before < 2 * (step * _TOLERANCE) ** 2 * signal
         if n_rounds > 3 and is_still and (final := ridge.settled()) is not None:
             fitted = coef, rows.nuisance, rows.score(eta)
             return Propagated(*fitted, variance, final, widening, prior, n_rounds)
-        is_oscillating = np.mean(study.mean(change * last)) < _OPPOSED * size(last)
+        is_oscillating = np.vdot(change * shares, last) < _OPPOSED * moved_before
         step, last = step * _DAMPING if is_oscillating else step, change
     return None

@@ -17,6 +17,7 @@ from skreplica.correction.priors._pooling import Pooling
 
 _NODES = np.linspace(-3.5, 3.5, 15)  # For the integral over u.
 _LOG_MASS = -(_NODES**2) / 2
+_SUMS = np.array([np.ones(len(_NODES)), _NODES]) / 2  # Halves of a sum, and of one times u.
 # The scale, the spread and the two powers have weak normal priors, and limits.
 _MEANS, _PRECISIONS = np.array([0, 1, 0.5, 0.5]), np.array([0, 1 / 1.5**2, 4, 4])
 _LOWER, _UPPER = np.array([-np.inf, 0, 0, 0]), np.array([np.inf, 3, 1, 1])
@@ -62,6 +63,8 @@ class ScaleMixture:
         _, self._labels, self.sizes = np.unique(labels, return_inverse=True, return_counts=True)
         features = np.array([log_variance, -log_kurtosis])
         self._features = features - (self._sums(features) / self.sizes[:, None])[self._labels].T
+        # How each parameter moves a column's log variance, were its effect normal.
+        self._of_normal = np.vstack([np.ones(len(labels)), np.zeros(len(labels)), self._features])
         # Units that differ by orders of magnitude are arbitrary, so their power is held nearer 0.
         widths = np.sqrt(self._sums(self._features**2) / self.sizes[:, None]).max(axis=0)
         excess, n_blocks = np.append([1, 1], np.maximum(widths / 2, 1)), len(self.sizes)
@@ -79,10 +82,21 @@ class ScaleMixture:
         sums = [np.bincount(self._labels, line) for line in values.reshape(-1, values.shape[-1])]
         return np.transpose(sums).reshape(-1, *values.shape[:-1])
 
+    def _products(self, lines: Array) -> Array:
+        """Return the lines' sums of products within each block."""
+        return (
+            (lines @ lines.T)[None] if len(self.sizes) == 1 else self._sums(lines * lines[:, None])
+        )
+
     def by_column(self) -> Priors:
         """Return the priors as they stand."""
-        scales, spreads, *powers = self.parameters[self._labels].T
-        return Priors(np.exp(scales + np.sum(powers * self._features, axis=0)), spreads)
+        own = self._own_parameters()
+        logs = own[0] + own[2] * self._features[0] + own[3] * self._features[1]
+        return Priors(np.exp(logs), own[1] + np.zeros(len(logs)))
+
+    def _own_parameters(self) -> Array:
+        """Return a line over the columns for each parameter, or one number if they all share it."""
+        return (self.parameters if len(self.sizes) == 1 else self.parameters[self._labels]).T
 
     def learn(self, observed: Array, noise: Array, excess: float, step: float) -> Array:
         """Return the posterior mean over `observed`, and its derivative; then take a `step` uphill.
@@ -91,27 +105,29 @@ class ScaleMixture:
         predictor. `excess` is what a prior on the whole signal takes from the gradient of its log.
         """
         observed, (variances, spreads) = np.atleast_2d(observed), self.by_column()
-        count, squares = len(observed), (observed**2).mean(axis=0) / noise
-        factors = np.exp(np.outer(_NODES, self.parameters[:, 1]))
-        factors = factors[:, self._labels] if len(self.sizes) > 1 else factors
-        left = 1 / (1 + factors * (variances / noise * np.exp(-(spreads**2) / 2)))
+        count, squares = len(observed), (observed**2).sum(axis=0) / noise
+        spread = self._own_parameters()[1]
+        factors = np.exp((_NODES[:, None] - spread / 2) * spread)
+        left = 1 / (1 + factors * (variances / noise))
         kept, ratio = 1 - left, left * squares
-        mass = softmax(_LOG_MASS[:, None] + count / 2 * (np.log(left) - ratio), axis=0)
-        mean = np.maximum(np.einsum("ij,ij->j", mass, kept), 1e-14)
-        slope = mean + np.einsum("ij,ij->j", mass, (kept - mean) ** 2) * squares
+        mass = _LOG_MASS[:, None] + (count * np.log(left) - ratio) / 2
+        mass = np.exp(mass - mass.max(axis=0))
+        mass /= mass.sum(axis=0)
+        weighted = mass * kept
+        mean = np.maximum(weighted.sum(axis=0), 1e-14)
+        slope = mean + (mass * (kept - mean) ** 2).sum(axis=0) * squares / count
 
-        pull = mass * kept * (ratio - 1) * (count / 2)
-        own, shares = pull.sum(axis=0), self._sums(variances) / variances.sum()
-        gradients = np.vstack([own, _NODES @ pull - spreads * own, own * self._features])
+        own, by_node = _SUMS @ (weighted * (ratio - count))
+        gradients = np.array([own, by_node - spreads * own, *own * self._features])
+        shares = self._sums(variances) / variances.sum()
         gradient = self._sums(gradients)
         gradient[:, 0] += (_LIFT - excess) * shares
         # The columns' own gradients give the information, but for one thing: the scale also moves
         # every column's cavity, by up to half the degrees of freedom.
-        normal = np.vstack([mean, 0 * mean, mean * self._features])
-        information = self._sums(
-            gradients * gradients[:, None] + count / 4 * normal * normal[:, None]
-        )
-        total = self._sums(normal) / self._sums(mean)[:, None]
+        normal = mean * self._of_normal
+        information = self._products(gradients) + count / 4 * self._products(normal)
+        total = self._sums(normal)
+        total /= total[:, :1]
         firmness = count / 4 * self._sums(mean * (1 - mean)) + (_LIFT + excess) * shares
         information += firmness[:, None, None] * total[:, None] * total[:, :, None]
         self._climb(gradient, information, step)
@@ -126,4 +142,4 @@ class ScaleMixture:
         self._gains = np.minimum(self._gains * growth, _TOP_SPEED)
         self._last, move = move, move * self._gains
         move *= step / np.maximum(abs(move).max(axis=1, keepdims=True), 1)
-        self.parameters = np.clip(self.parameters + move, _LOWER, _UPPER)
+        self.parameters = np.minimum(np.maximum(self.parameters + move, _LOWER), _UPPER)
