@@ -80,8 +80,8 @@ def has_note(table):
 
 def one_fit(family, *setting):
     X, y, coef, judged = draw(family, *setting)
-    try:
-        table = WRAPPERS[family]().fit(X, y).summary().tail(len(coef)).iloc[judged]
+    try:  # The prior changes no interval, and this one is faster.
+        table = WRAPPERS[family](prior="gaussian").fit(X, y).summary().tail(len(coef)).iloc[judged]
     except ValueError:  # Such as for no events at all. `rows` counts these.
         return np.full((3, 2), np.nan)
     missed = (coef[judged] < table["ci_lower"]) | (coef[judged] > table["ci_upper"])

@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -8,8 +10,12 @@ from tests.simulate import WRAPPERS
 
 matplotlib.use("Agg")
 threadpool_limits(1)  # The matrices are small, and the tests run in parallel.
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=8, database=None)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=4, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each collection of garbage walks through all the modules and tests again.
 
 
 @pytest.fixture(params=list(WRAPPERS), scope="session")

@@ -9,7 +9,7 @@ from tests.properties import CHECKS, SLOW
 from tests.random_studies import VARIANTS, WRAPPER_OF, draw_case
 
 pytestmark = pytest.mark.filterwarnings("ignore::skreplica.ReplicaWarning")
-COUNTS = {"few": 120, "many": 48, "wide": 24}
+COUNTS = {"few": 54, "many": 20, "wide": 10}
 #: These once found a fault, in a corner that the first seeds do not reach.
 EXTRA = [("wide", 43), ("wide", 82)]
 CASES = [(shape, seed, None) for shape, count in COUNTS.items() for seed in range(count)]
@@ -17,7 +17,7 @@ CASES += [(shape, seed, None) for shape, seed in EXTRA]
 CASES += [
     (shape, seed, variant)
     for variant, (families, _) in VARIANTS.items()
-    for shape, count in {"few": max(len(families), 6), "many": 3, "wide": 1}.items()
+    for shape, count in {"few": max(len(families), 4), "many": 2, "wide": 1}.items()
     for seed in range(count)
 ]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skreplica._arrays import LARGE, ROUNDING, Array, blocks
+from skreplica._arrays import ROUNDING, Array, blocks
 from skreplica._linalg import product_in_precision
 from skreplica._matrix import column_ranges, column_squares
 from skreplica.correction._design import Design
@@ -52,7 +52,7 @@ class Regression:
         """Return the median of the observations' `residual_shares`."""
         design = self.design
         counts = design.counts
-        if not design.is_dual and len(counts) >= LARGE:
+        if not design.is_dual and len(counts) > 8 * _N_PROBES:
             # Each row costs a product with all the vectors. Some of every length have to do.
             order = np.argsort(design.row_squares)
             ranks = (np.arange(_N_PROBES) + 0.5) * counts.sum() / _N_PROBES

@@ -50,8 +50,9 @@ class Spans:
             length = -(-self.n_slots // size) * size
             if X is None:
                 table = np.bincount(slots, values[rows], length).astype(float, copy=False)
-            else:
-                table = sparse.csr_array((values[rows], (slots, rows)), (length, len(X))) @ X
+            else:  # The rows are in order, so each is a column of this matrix with no sorting.
+                starts = np.searchsorted(rows, np.arange(len(X) + 1))
+                table = sparse.csc_array((values[rows], slots, starts), (length, len(X))) @ X
             table = _accumulate(table, size, direction)[: self.n_slots]
             total = table if total is None else np.add(total, table, out=total)
         return np.asarray(total)
@@ -69,5 +70,5 @@ def _accumulate(table: Array, size: int, direction: int) -> Array:
     """Replace `table` by its running totals within blocks, forwards or backwards."""
     table = np.ascontiguousarray(table)
     view = table.reshape(len(table) // size, size, *table.shape[1:])[:, ::direction]
-    np.cumsum(view, axis=1, out=view)
+    np.add.accumulate(view, axis=1, out=view)
     return table

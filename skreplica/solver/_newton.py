@@ -138,7 +138,8 @@ def _newton(problem: Problem, start: Array | None, max_iter: int, tol: float) ->
         moved = point
         if size > tol and n_iter < max_iter:
             moved = _chord_steps(problem, point, factor, tol / 5, fast_enough)
-        if moved is point:
+        # Once the risks have outrun the range of a float, a step promises much and gains nothing.
+        if moved is point or is_running_away(problem, point.objective - moved.objective, move):
             converged = size <= (max(tol, STALLED) if n_iter < max_iter else tol)
             return Optimum(point, problem.X, information, l2, n_iter, converged, factor)
         point, n_iter = moved, n_iter + 1

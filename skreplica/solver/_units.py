@@ -49,9 +49,10 @@ def leave_out(
     for index in study.unit_blocks(width):
         rows, root, gradient = block_of(index)
         step, spectrum = apply_to_grams(growth, root.swapaxes(1, 2), gradient)
-        spectrum = np.pad(spectrum, [(0, 0), (0, rows.shape[1] - spectrum.shape[1])])
+        own = np.zeros(rows.shape[:2])
+        own[:, : spectrum.shape[1]] = spectrum
         shifts.append((rows @ step.swapaxes(1, 2)).reshape(index.size, -1))
-        leverages.append(spectrum.reshape(index.size, -1))
+        leverages.append(own.reshape(index.size, -1))
         order.append(index.ravel())
     back = np.argsort(np.concatenate(order))
     return np.concatenate(shifts)[back].T, np.concatenate(leverages)[back].T.clip(0, 1 - ROUNDING)

@@ -18,12 +18,12 @@ from tests.simulate import INTERCEPT, THRESHOLDS, WRAPPERS, draw, fit, logistic
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
 
-def study(name, repeats, model, *shape, **options):
+def study(name, repeats, model, *shape, prior="auto", **options):
     """Return (data, fitted wrapper) pairs; `model` is a base, or the ridge penalty."""
     samples = [draw(name, *shape, seed=seed, **options) for seed in range(repeats)]
     if np.isscalar(model):
-        return [(data, fit(name, data.X, data.y, model)) for data in samples]
-    return [(data, WRAPPERS[name](model).fit(data.X, data.y)) for data in samples]
+        return [(data, fit(name, data.X, data.y, model, prior=prior)) for data in samples]
+    return [(data, WRAPPERS[name](model, prior=prior).fit(data.X, data.y)) for data in samples]
 
 
 def slope(fits, attribute="debiased_coef_"):
@@ -108,13 +108,15 @@ def test_baseline_hazard_and_signal_are_recovered(rate, censored, times):
 
 def test_strong_coefficients_cover():
     """Without the inflation's error in the standard errors, this covers 0.885."""
-    fits = study("logistic", 150, 15, 400, 200, n_effects=4, signal_sd=2.5)
+    fits = study("logistic", 150, 15, 400, 200, n_effects=4, signal_sd=2.5, prior="gaussian")
     assert np.mean([data.covered(model)[data.coef != 0] for data, model in fits]) >= 0.92
 
 
 @pytest.mark.parametrize("design", ["pairs", "ar", "factor"])
 def test_wide_correlated_designs_beat_ledoit_wolf(design):
-    fits = study("linear", 25, 100, 150, 240, design=design, n_effects=4, signal_sd=2)
+    fits = study(
+        "linear", 25, 100, 150, 240, design=design, n_effects=4, signal_sd=2, prior="gaussian"
+    )
     shrunk = [(d, fit("linear", d.X, d.y, 100, covariance=LedoitWolf())) for d, _ in fits]
 
     def on_effects(fits):

@@ -63,9 +63,10 @@ def test_classes_nearly_apart_in_any_unit(name, p):
         rng = np.random.default_rng(seed)
         X = rng.standard_normal((300 if p == 1 else 3000, p))
         y = rng.random(len(X)) < expit(8.75 * X[:, 0])
-        model, other = (WRAPPERS[name]().fit(X * unit, y) for unit in (1, 100))
-        assert_allclose(100 * other.debiased_coef_, model.debiased_coef_, atol=1e-4)
+        model = WRAPPERS[name](prior="gaussian").fit(X, y)
         found.append([model.debiased_coef_.ravel()[0], *model.conf_int()[0]])
+    other = WRAPPERS[name]().fit(100 * X, y)
+    assert_allclose(100 * other.debiased_coef_, model.debiased_coef_, atol=1e-4)
     coef, lower, upper = np.transpose(found)
     assert np.median(coef) == pytest.approx(8.75, abs=0.8)
     assert np.mean((lower < 8.75) & (upper > 8.75)) >= 0.85

@@ -45,10 +45,15 @@ def every_design(family, y, labels, rng):
 @doubtful
 def test_clusters(family):
     samples = [clustered(family, 120, 4, 60, SIGNAL.get(family, 0.6), seed) for seed in range(16)]
-    slope, coverage = judge([(d, fit(family, d.X, d.y, 1, clusters=c)) for d, c in samples])
+    slope, coverage = judge(
+        [(d, fit(family, d.X, d.y, 1, clusters=c, prior="gaussian")) for d, c in samples]
+    )
     assert slope == pytest.approx(1, abs=0.1)
     assert 0.91 < coverage < 0.975
-    assert judge([(d, fit(family, d.X, d.y, 1)) for d, _ in samples[:8]])[1] < coverage - 0.03
+    assert (
+        judge([(d, fit(family, d.X, d.y, 1, prior="gaussian")) for d, _ in samples[:8]])[1]
+        < coverage - 0.03
+    )
 
 
 def test_large_clusters_count_for_more_than_their_rows():
@@ -79,7 +84,14 @@ def test_sampling_that_depends_on_the_outcome(family):
         data = draw(family, 1000, 60, signal_sd=SIGNAL.get(family, 0.6), seed=seed)
         is_common = ~data.y["event"] if family == "cox" else data.y <= np.median(data.y)
         kept = ~is_common | (np.arange(1000) % 3 == 0)
-        model = fit(family, data.X[kept], data.y[kept], 1, np.where(is_common, 7.5, 2.5)[kept])
+        model = fit(
+            family,
+            data.X[kept],
+            data.y[kept],
+            1,
+            np.where(is_common, 7.5, 2.5)[kept],
+            prior="gaussian",
+        )
         fits.append((data, model))
         intercepts.append(model.summary()["coef"].iloc[0])
     slope, coverage = judge(fits)
@@ -273,7 +285,7 @@ def test_leave_one_out_leaves_out_whole_clusters(name):
 def test_simulation_check_honours_the_design(family):
     (X, y, *_), labels = clustered(family, 80, 4, 20, 0.8)
     rows = every_design(family, y, labels, np.random.default_rng(0))
-    model = fit(family, X, y, **rows)
+    model = fit(family, X, y, prior="gaussian", **rows)
     check = simulation_check(model, X, y, n_simulations=25, random_state=0, **rows).summary
     assert check.loc["corrected", "slope"] == pytest.approx(1, abs=0.12)
     gain = 0.02 if family != "gamma" else -0.02  # Its raw intervals happen to cover here.

@@ -9,8 +9,11 @@ from scipy import sparse
 
 from skreplica._lanczos import approximate_spectrum
 from skreplica._matrix import LessLowRank
-from skreplica.correction.routes._neighbours import Search
+from skreplica.correction._design import Design
+from skreplica.correction._regression import Regression
+from skreplica.correction.routes._neighbours import Search, _largest
 from skreplica.families._binary import Logistic
+from skreplica.inputs._rows import check_study
 from skreplica.solver._newton import approach, minimise
 from skreplica.solver._problem import Problem
 from skreplica.solver._ridge import Ridge
@@ -161,3 +164,18 @@ def test_validation_does_not_debias(monkeypatch):
     expected = model.validate(X, y)
     monkeypatch.delattr("skreplica.correction._correct._debias")
     assert_allclose(model.validate(X, y), expected)
+
+
+@pytest.mark.parametrize("width", [30, 1003, 5000])
+def test_the_largest_values_of_long_rows_are_found_in_order(width):
+    values = np.random.default_rng(0).random((7, width))
+    values[0, -1] = values[1, 0] = 2
+    assert_allclose(_largest(values, 28), np.argsort(-values, axis=1)[:, :28])
+
+
+def test_some_rows_give_the_median_leverage_of_very_unequal_ones():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((1100, 900)) * rng.lognormal(0, 0.5, (1100, 1))
+    study = check_study(np.zeros(1100), {"sample_weight": None})[0]
+    ridge = Regression(Design.of(X - X.mean(axis=0), study, True), 500.0)
+    assert ridge.median_share() == pytest.approx(np.median(ridge.residual_shares()), rel=0.01)

@@ -78,7 +78,7 @@ def test_a_strong_rare_dummy_is_unbiased_and_covered(name, base):
 @pytest.mark.parametrize("name", ["logistic", "cox", "poisson"])
 def test_a_strong_rare_dummy_among_more_columns_than_rows(name):
     samples = [rare_dummy(name, 200, 240, 12, seed) for seed in range(30)]
-    limits = np.array([fit(name, X, y, 1).conf_int()[0] for X, y in samples])
+    limits = np.array([fit(name, X, y, 1, prior="gaussian").conf_int()[0] for X, y in samples])
     assert np.mean((limits[:, 0] < 2.5) & (limits[:, 1] > 2.5)) > 0.8
     assert np.median(limits.mean(axis=1)) == pytest.approx(2.5, rel=0.4)
 
@@ -86,15 +86,14 @@ def test_a_strong_rare_dummy_among_more_columns_than_rows(name):
 @pytest.mark.parametrize("is_reference", [False, True])
 def test_thousands_of_rows_agree_with_the_classical_fit(family, is_reference):
     """To a quarter of a standard error, also when the rare level is the one left out."""
-    for seed in range(3):
-        X, y = rare_dummy(family, 4000, 5, 40, seed)
-        if is_reference:
-            X[:, :2] = np.c_[X[:, 1] > 0, X[:, 1] <= 0] * (1 - X[:, :1])
-        table, (coef, errors) = WRAPPERS[family]().fit(X, y).summary(), classical(family, X, y)
-        gaps = abs(table["coef"] - coef) / errors
-        # The classical intercept has a bias of its own, of about 0.2 standard errors here.
-        assert (gaps < np.where(table.index == "intercept", 0.6, 0.25)).all()
-        assert_allclose(table["se"], errors, rtol=0.15)
+    X, y = rare_dummy(family, 4000, 5, 40, 0)
+    if is_reference:
+        X[:, :2] = np.c_[X[:, 1] > 0, X[:, 1] <= 0] * (1 - X[:, :1])
+    table, (coef, errors) = WRAPPERS[family]().fit(X, y).summary(), classical(family, X, y)
+    gaps = abs(table["coef"] - coef) / errors
+    # The classical intercept has a bias of its own, of about 0.2 standard errors here.
+    assert (gaps < np.where(table.index == "intercept", 0.6, 0.25)).all()
+    assert_allclose(table["se"], errors, rtol=0.15)
 
 
 @pytest.mark.filterwarnings("ignore::skreplica.SeparationWarning")

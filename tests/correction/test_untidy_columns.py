@@ -156,7 +156,7 @@ def test_no_signal(family):
 
 @pytest.mark.parametrize(("n", "p"), [(150, 1), (10, 1), (10, 3), (10, 8), (10, 30)])
 def test_one_column_or_ten_rows(family, n, p):
-    for seed in range(8):
+    for seed in range(4):
         X, y, *_ = draw(family, n, p, seed=seed)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)

@@ -5,7 +5,7 @@ import pytest
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import skreplica
-from tests.simulate import AMOUNTS, WRAPPERS
+from tests.simulate import WRAPPERS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -50,11 +50,8 @@ def refusals(estimator):
 
 @parametrize_with_checks(
     [
-        *(
-            wrapper(correction=correction)
-            for wrapper in {**WRAPPERS, **AMOUNTS, "cox": CoxWrapper}.values()
-            for correction in ("mse", "debias")
-        ),
+        *(wrapper() for wrapper in {**WRAPPERS, "cox": CoxWrapper}.values()),
+        *(WRAPPERS[name](correction="debias") for name in ("logistic", "linear", "poisson")),
         skreplica.OrdinalRegression(),
         CoxBase(alpha=1.0),
         CompetingWrapper(censored=None),

@@ -53,7 +53,7 @@ def test_a_pipeline_reports_as_its_formula_does(family, drop):
     model, arms = wrapper(family, FORMULA).fit(table, y), (table.assign(stage="IV"), table)
     assert_close(*(each.marginal_effects(table, by="sex") for each in (report, model)))
     assert_close(*(each.compare(*arms, "difference") for each in (report, model)))
-    assert_close(*(each.effect_curve(table, "age") for each in (report, model)), "coef")
+    assert_close(*(each.effect_curve(table, "age", [45, 75]) for each in (report, model)), "coef")
     ours, theirs = report.anova(), model.anova().loc[["stage", "sex", "age, all terms"]]
     assert ours.index.tolist() == ["stage", "sex", "age", "bili", "treated"]
     assert_allclose(ours[:3][["df", "statistic"]], theirs[["df", "statistic"]], 0.03, 0.02)

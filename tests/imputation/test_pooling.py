@@ -83,7 +83,8 @@ def test_with_no_gaps_every_result_is_the_wrappers(family):
     """Only the degrees of freedom change, by at most 2."""
     X, y = cohort(family, 400)
     plain, model = (
-        each.fit(X, y) for each in (wrapper(family), MultipleImputation(wrapper(family)))
+        each.fit(X, y)
+        for each in (wrapper(family), MultipleImputation(wrapper(family), n_imputations=3))
     )
     for call in (
         lambda each: each.summary(adjust="holm"),

@@ -13,8 +13,15 @@ from skreplica import CoxPH, ReplicaCorrectedCoxPH
 from tests.simulate import draw, fit
 
 
-@pytest.mark.parametrize("name", ["logistic", "cox"])
-@pytest.mark.parametrize("options", [{}, {"correction": "debias"}, {"covariance": np.eye(40)}])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("logistic", {}),
+        ("logistic", {"covariance": np.eye(40)}),
+        ("cox", {}),
+        ("cox", {"correction": "debias", "prior": "gaussian"}),
+    ],
+)
 def test_leave_one_out_is_close_to_real_refits(name, options):
     X, y, *_ = draw(name, 160, 40, signal_sd=1.5)
     table = fit(name, X, y, 2, **options).leave_one_out(X, y)

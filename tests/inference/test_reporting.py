@@ -75,7 +75,7 @@ def test_intervals_cover_with_many_columns(name):
     hits, contrasts, ratios, naive = [], [], [], []
     for seed in range(60):
         X, y, coef = with_dummy(name, 400, 80, seed, 0.6 if name == "poisson" else 1.5)
-        model, mean = fit(name, X, y, 1), MEANS[name]
+        model, mean = fit(name, X, y, 1, prior="gaussian"), MEANS[name]
 
         def effects(eta, coef, mean=mean, x=X[:, 0]):
             slope = np.mean(mean(eta + 1e-4) - mean(eta - 1e-4)) / 2e-4

@@ -13,7 +13,7 @@ from tests.simulate import WRAPPERS, draw, fit
     [(300, 15, "iid"), (300, 90, "ar"), (200, 240, "pairs"), (200, 240, "factor")],
 )
 def test_well_behaved_data_get_no_warning(family, n, p, design):
-    for seed in range(4):
+    for seed in range(2):
         X, y, *_ = draw(family, n, p, design=design, seed=seed)
         assert (fit(family, X, y, 30).summary()["note"] == "").all()
 

@@ -43,6 +43,7 @@ def test_forest_plot_draws_the_strongest_features_by_name():
     assert len(CoefficientDisplay.from_estimator(pipeline, max_features=None).shown_) == 400
 
 
+@pytest.mark.parametrize("family", ["logistic", "linear", "cox", "gamma", "tweedie"])
 def test_inflation_plot_puts_the_fit_on_its_curve(family):
     X, y, *_ = draw(family, 600, 120)
     display = InflationDisplay.from_estimator(model := fit(family, X, y, 5))

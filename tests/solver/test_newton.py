@@ -5,7 +5,9 @@ import sys
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sksurv.util import Surv
 
+from skreplica import CoxPH, SeparationWarning
 from skreplica._linalg import inverse_root
 from tests.simulate import WRAPPERS, assert_same_fit, base, draw, fit
 
@@ -18,7 +20,7 @@ def test_many_columns_reach_the_same_optimum_from_a_rough_and_an_exact_base(lam)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("shape", [(100, 100), (100, 250), (400, 100)])
+@pytest.mark.parametrize("shape", [(100, 90), (100, 100), (100, 120), (100, 250), (400, 100)])
 def test_single_precision_for_large_matrices_moves_little(family, shape, monkeypatch):
     X, y, *_ = draw(family, *shape, n_effects=5)
     exact = fit(family, X, y, 1)
@@ -26,6 +28,24 @@ def test_single_precision_for_large_matrices_moves_little(family, shape, monkeyp
         if name.startswith("skreplica.") and hasattr(module, "LARGE"):
             monkeypatch.setattr(module, "LARGE", 64)
     assert_same_fit(fit(family, X, y, 1), exact, rtol=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("p", [90, 100, 120])
+def test_single_precision_still_finds_dependent_columns(p, monkeypatch):
+    X, y, *_ = draw("linear", 100, p)
+    X[:, 12] = X[:, 10] - X[:, 11]
+    monkeypatch.setattr("skreplica.correction._design.LARGE", 64)
+    assert np.flatnonzero(np.isnan(fit("linear", X, y, 1).std_errors_)).tolist() == [12]
+
+
+def test_a_search_that_outruns_the_floats_stops_and_names_the_cause():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((144, 76))
+    time = rng.exponential(np.exp(-X[:, :6].sum(axis=1) / 3))
+    y = Surv.from_arrays(time < np.quantile(time, 1 / 3), time)
+    with pytest.warns(SeparationWarning, match="no finite optimum"):
+        assert CoxPH(ties="efron").fit(X, y).n_iter_ < 100
 
 
 def test_a_column_with_no_curvature_leaves_the_others_their_variances():

@@ -131,7 +131,7 @@ def test_a_design_of_dummies_stays_sparse():
 
 
 def test_one_column_and_thousands():
-    X, y = cohort("linear", 150, n_more=2000)
+    X, y = cohort("linear", 100, n_more=2000)
     one = wrapper("linear", "age", estimator=LinearRegression()).fit(X, y)
     assert_allclose(one.debiased_coef_, np.polyfit(X["age"], y, 1)[:1])
     model = wrapper("linear", "s(age) + .").fit(X, y)

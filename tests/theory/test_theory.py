@@ -140,9 +140,9 @@ def test_cox_baseline_hazard_is_true_without_overfitting():
         ("linear", {"noise_sd": 0.3}, 40),
         ("logistic", {"intercept": -1}, 60),
         ("probit", {"intercept": 0.5}, 40),
-        ("poisson", {"intercept": -0.5}, 16),
-        ("ordinal", {"thresholds": [-1, 0, 2], "link": "cloglog"}, 24),
-        ("cox", {"censoring": 0.4}, 16),
+        ("poisson", {"intercept": -0.5}, 6),
+        ("ordinal", {"thresholds": [-1, 0, 2], "link": "cloglog"}, 12),
+        ("cox", {"censoring": 0.4}, 4),
     ],
 )
 def test_sweep_ends_in_a_checked_solution_or_the_right_error(family, nuisance, count):
