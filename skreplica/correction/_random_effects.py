@@ -64,8 +64,10 @@ def fit_random_effects(
     if design.is_dual:
         residual = (total - squares.sum()) * (len(spectrum) < size)
     else:
-        fitted = design.predict(Regression(design).coef(response))
-        residual = design.counts @ pooled(response - fitted)
+        left = response
+        for _ in range(1 if is_tall else 2):  # The second takes out what single precision left.
+            left = left - design.predict(Regression(design).coef(left))
+        residual = design.counts @ pooled(left)
     residual = max(residual, 0) * cluster_effect
     unit = spectrum.sum() / design.n
 

@@ -39,6 +39,15 @@ def test_single_precision_still_finds_dependent_columns(p, monkeypatch):
     assert np.flatnonzero(np.isnan(fit("linear", X, y, 1).std_errors_)).tolist() == [12]
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_single_precision_does_not_pass_for_noise(monkeypatch):
+    X, _, coef, _ = draw("linear", 200, 180, design="ar")
+    y = X @ coef + 1e-5 * np.random.default_rng(1).standard_normal(200)
+    exact = fit("linear", X, y, 1e-3)
+    monkeypatch.setattr("skreplica.correction._design.LARGE", 64)
+    assert fit("linear", X, y, 1e-3).noise_sd_ == pytest.approx(exact.noise_sd_, rel=0.1)
+
+
 def test_a_search_that_outruns_the_floats_stops_and_names_the_cause():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((144, 76))
