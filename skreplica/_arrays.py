@@ -30,6 +30,33 @@ def blocks(length: int, width: int, at_least: int = _MIN_BLOCK) -> Iterator[slic
     return (slice(start, start + size) for start in range(0, length, size))
 
 
+def largest_size(values: Array) -> float:
+    """Return ``abs(values).max()``, in half the time if they are few. Of none, it is 0."""
+    sizes = abs(values)
+    return sizes.item(sizes.argmax()) if sizes.size else 0.0
+
+
+def median(values: Array) -> float:
+    """Do as `numpy.median`, in a fifth of the time if the values are few. Of none, it is 0."""
+    if not len(values):
+        return 0.0
+    ordered = np.sort(values)  # NaN comes last.
+    middle = (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+    return float(np.nan if np.isnan(ordered[-1]) else middle)
+
+
+def clamp(value: float, low: float, high: float) -> float:
+    """Do as `numpy.clip` for one number, in a tenth of the time."""
+    return float(min(max(value, low), high))
+
+
+def mask_of(positions: Array, length: int) -> Array:
+    """Return a mask of this length that is true at `positions`."""
+    mask = np.zeros(length, bool)
+    mask[positions] = True
+    return mask
+
+
 def centre(values: Array, counts: Array) -> Array:
     """Subtract the mean over observations."""
     return values - (values @ counts / counts.sum())[..., None]
@@ -57,12 +84,14 @@ def along(left: Array, right: Array) -> Array:
 
 def products(left: Array, right: Array, weights: Array) -> Array:
     """Return the K x K matrix of the weighted sums of products over rows."""
-    return np.atleast_2d(weights * left) @ np.atleast_2d(right).T
+    return (weights * left).reshape(-1, len(weights)) @ right.reshape(-1, len(weights)).T
 
 
 def mean_eigenvalue(matrices: Array) -> Any:
     """Return one number for a K x K matrix, or for each row's curvature."""
-    return np.trace(matrices) / len(matrices) if matrices.ndim > 1 else matrices
+    if matrices.ndim < 2:
+        return matrices
+    return matrices[0, 0] if len(matrices) == 1 else matrices.trace() / len(matrices)
 
 
 def row_inverses(matrices: Array) -> Array:

@@ -31,8 +31,8 @@ def strict_cholesky(matrix: Array, tolerance: float = 0.0) -> Array | None:
             factor, failed = np.linalg.cholesky(matrix), False
         except np.linalg.LinAlgError:
             return None
-    is_kept = not failed and (factor.diagonal() ** 2 > tolerance * matrix.diagonal()).all()
-    return factor if is_kept else None
+    n_kept = np.count_nonzero(factor.diagonal() ** 2 > tolerance * matrix.diagonal())
+    return factor if n_kept == len(matrix) and not failed else None
 
 
 def _ever_more_damped(diagonal: Array) -> Iterator[tuple[Array, float]]:
@@ -63,8 +63,8 @@ def cholesky(matrix: Array, ridge: Array | float = 0.0) -> Array:
 def cholesky_solve(factor: Array, vector: Array) -> Array:
     """Solve ``factor @ factor.T @ x = vector``."""
     solve = lapack.strtrs if factor.dtype == np.float32 else lapack.dtrtrs
-    half = solve(factor.T, vector.ravel().astype(factor.dtype), trans=1)[0]
-    return solve(factor.T, half)[0].astype(float).reshape(vector.shape)
+    half = solve(factor.T, vector.ravel(), trans=1)[0]
+    return solve(factor.T, half)[0].astype(float, copy=False).reshape(vector.shape)
 
 
 def invert_triangle(factor: Array) -> Array:
@@ -158,33 +158,27 @@ def add_gram(total: Array, block: Array, sign: float = 1.0) -> None:
 
 def mirror(matrix: Array) -> Array:
     """Make a sum of `add_gram` symmetric, in place, and return it."""
-    for part in blocks(len(matrix) * (len(matrix) >= LARGE), len(matrix)):
+    if len(matrix) < LARGE:
+        return matrix
+    for part in blocks(len(matrix), len(matrix)):
         matrix[part, part.stop :] = matrix[part.stop :, part].T
-        matrix[part, part] = np.tril(matrix[part, part]) + np.tril(matrix[part, part], -1).T
+        block = matrix[part, part]
+        block[:] = np.where(np.tri(len(block), dtype=bool), block, block.T)
     return matrix
 
 
 def weighted_gram(X: Array, weights: Array, dtype: type = np.float64) -> Array:
     """Return ``X' diag(weights) X`` for non-negative weights, without copying a large X whole."""
-    if X.flags.c_contiguous and dtype is np.float64 and (weights == 1).all():
-        return X.T @ X
     if X.size < _MANY_ENTRIES and dtype is np.float64:
         rows = X * np.sqrt(weights)[:, None]
         return rows.T @ rows
+    if X.flags.c_contiguous and dtype is np.float64 and (weights == 1).all():
+        return X.T @ X
     gram: Array = np.zeros((X.shape[1], X.shape[1]), dtype)
     # A block also costs a pass over a small result, so it should be far taller than wide.
     for part in blocks(len(X), len(gram), 8 * len(gram) if len(gram) < LARGE else 512):
         add_gram(gram, np.multiply(X[part], np.sqrt(weights[part, None]), dtype=dtype, order="C"))
     return mirror(gram)
-
-
-def symmetric_power(matrix: Array, power: float) -> Array:
-    """Return a power of a small symmetric matrix, taking what is not positive in it for 0."""
-    if len(matrix) == 1:  # The same result, ten times as fast.
-        return matrix**power if matrix > 0 else np.zeros((1, 1))
-    spectrum, axes = np.linalg.eigh((matrix + matrix.T) / 2)
-    kept = spectrum > 1e-12 * max(spectrum[-1], 0)
-    return axes[:, kept] * spectrum[kept] ** power @ axes[:, kept].T
 
 
 def dtype_for(size: int, over_ridge: float) -> type:

@@ -11,7 +11,17 @@ import skreplica
 
 PACKAGE = Path(skreplica.__file__).parent
 LAYERS = [
-    ["_arrays", "_eigen", "_lanczos", "_linalg", "_matrix", "_memory", "_progress", "exceptions"],
+    [
+        "_arrays",
+        "_eigen",
+        "_lanczos",
+        "_linalg",
+        "_matrix",
+        "_memory",
+        "_progress",
+        "_small_matrices",
+        "exceptions",
+    ],
     ["inputs"],
     ["terms"],
     ["families"],

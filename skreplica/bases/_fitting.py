@@ -80,17 +80,8 @@ def fit_base(
     options: dict[str, Any],
     is_routed: bool,
     names: Array | None,
-    is_skipped: bool = False,
 ) -> Any:
-    """Fit `base` in place, with these `options`. A frozen base is only checked.
-
-    If its solver `is_skipped`, it runs under a tolerance that the start already meets.
-    """
-    if is_skipped:
-        tol, base.tol = base.tol, 1e300
-        with config_context(skip_parameter_validation=True):  # They are the defaults.
-            fit_base(base, X, y, options, is_routed, names).tol = tol
-        return base
+    """Fit `base` in place, with these `options`. A frozen base is only checked."""
     if isinstance(base, FrozenEstimator):
         _check_frozen(unfreeze(base), X, names)
         return base
@@ -126,6 +117,26 @@ def fit_base(
                 ConvergenceWarning,
             )
             return CoxPH(base.alpha, base.ties).fit(table, y)
+
+
+def set_up_base(
+    base: Any, X: Array, y: Any, options: dict[str, Any], is_routed: bool, names: Array | None
+) -> Any:
+    """Give a default base its fitted attributes, in place, for `adopt_optimum` to fill."""
+    if kind_of(base) != "LogisticRegression":
+        # Only their own `fit` sets their private attributes. The start meets this tolerance.
+        tol, base.tol = base.tol, 1e300
+        with config_context(skip_parameter_validation=True):  # They are the defaults.
+            fit_base(base, X, y, options, is_routed, names).tol = tol
+        return base
+    report("setting up the base, LogisticRegression")
+    base.classes_, base.n_features_in_ = np.unique(y), X.shape[1]
+    if names is not None:
+        base.feature_names_in_ = np.array(names, object)
+    n_lines = len(base.classes_) if len(base.classes_) > 2 else 1
+    base.coef_, base.intercept_ = np.zeros((n_lines, X.shape[1])), np.zeros(n_lines)
+    base.n_iter_ = np.zeros(1, np.int32)
+    return base
 
 
 def _check_frozen(base: Any, X: Array, names: Array | None) -> None:

@@ -177,7 +177,7 @@ def is_lasso(base: Any) -> bool:
 def unpenalised_columns(base: Any) -> Array:
     """Return a mask of the columns on which a fitted base has no penalty."""
     objective = _penalty_pattern(base)
-    return np.broadcast_to(objective.l2 + objective.l1 == 0, base.n_features_in_)
+    return np.full(base.n_features_in_, objective.l2 + objective.l1 == 0)
 
 
 def read_objective(base: Any, X: Array, counts: Array) -> Objective:

@@ -168,7 +168,7 @@ def analyse(working: WorkingFit) -> Analysis:
     level = study.population_mean(fitted) * (not family.fit_intercept)
     truth = find_truth(Evidence(family, fit, alone, signal, matrix, effect), level)
     variance = mean_eigenvalue(truth.deflation @ covariance @ truth.deflation.T)
-    if is_tall:
+    if is_tall and local.is_separated.any():
         variance -= np.mean(study.mean(runaway * (2 * response - runaway))) / truth.inflation**2
     signal_sd = float(max(variance, 0) ** 0.5)
     return Analysis(

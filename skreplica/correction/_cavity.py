@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skreplica._arrays import ROUNDING, TINY, Array, mean_eigenvalue, mix, products
+from skreplica._small_matrices import inverse
 from skreplica.solver._fit import Fit
 from skreplica.solver._influence import unit_shifts
 from skreplica.solver._tau import damped_sums, solve_tau
@@ -30,12 +31,12 @@ class Cavity(NamedTuple):
     @property
     def pull(self) -> Array:
         """The score over g."""
-        return mix(np.linalg.inv(self.g), self.score)
+        return mix(inverse(self.g), self.score)
 
     @property
     def dispersion(self) -> float:
         """F over g: the factor by which a likelihood ratio statistic is too large."""
-        return float(mean_eigenvalue(np.linalg.solve(self.g, self.F)))
+        return float(mean_eigenvalue(inverse(self.g) @ self.F))
 
 
 def find_cavity(fit: Fit) -> Cavity:
@@ -50,7 +51,7 @@ def _at_tau(fit: Fit, tau: Array) -> Cavity:
     score = study.weights * fit.point.terms.score
     curvature, counts = fit.free_of_levels(fit.curvature)
     g, damping = damped_sums(curvature, tau, counts)
-    step = damping @ np.linalg.inv(g)  # Equals n / g - tau, without the cancellation.
+    step = damping @ inverse(g)  # Equals n / g - tau, without the cancellation.
     F = products(score, score, study.counts)
     return Cavity(tau, g, F, score, eta - mix(tau, score), eta + mix(step, score), step)
 
@@ -69,7 +70,7 @@ def without_mates(fit: Fit, cavity: Cavity, is_tall: bool) -> tuple[Cavity, Cavi
     curvature, counts = fit.free_of_levels(study.weights * family.net_curvature(problem.y, terms))
     g = damped_sums(curvature, together.tau, counts)[0]
     score = study.weights * terms.score
-    response = predictor + study.n * mix(np.linalg.inv(g), score)
+    response = predictor + study.n * mix(inverse(g), score)
     return together, together._replace(g=g, score=score, pseudo_response=response)
 
 

@@ -67,12 +67,12 @@ class Columns(Layout):
         """The design of the columns that have a debiased coefficient."""
         return self.design.select(self.dependence.kept)
 
-    @property
+    @cached_property
     def concentrated(self) -> Array:
         """A mask of the columns of `design` that rest on few rows."""
         return self.kurtosis > CONCENTRATED
 
-    @property
+    @cached_property
     def is_tall(self) -> bool:
         """Whether least squares debiases. If not, the data are *wide* and need an estimate of A."""
         return self.independent.has_room and len(self.independent.spectrum) == self.independent.p
@@ -110,7 +110,7 @@ def prepare_columns(
         rest = np.delete(np.arange(design.p), lost)
         design, varying = design.select(rest), varying[rest]
         matrix, (kept, merge) = design.X, find_dependence(design, row_labels.max() + 1)
-    has_l2, has_l1 = (np.broadcast_to(size, scale.shape)[varying] > 0 for size in objective[:2])
+    has_l2, has_l1 = (np.full(len(scale), size)[varying] > 0 for size in objective[:2])
     stays = has_l1 | (
         has_l2 & (keeps_dependents or design.p < _VERY_WIDE * design.n or is_sparse(matrix))
     )

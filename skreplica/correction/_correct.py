@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skreplica._arrays import Array
+from skreplica._arrays import Array, largest_size
 from skreplica._progress import report
 from skreplica.correction._analysis import Analysis, analyse
 from skreplica.correction._covariance import CoefCovariance
@@ -62,7 +62,7 @@ class Result:
     def predictor(self, kind: str) -> Predictor:
         """Return the final "debias" or "mse" predictor."""
         found = self._best if kind == "mse" else self._unbiased
-        if not np.isfinite(found.coef).all():
+        if not largest_size(found.coef) < np.inf:
             raise FloatingPointError(
                 "The replica equations have no finite solution on these data. Check X, y and the "
                 "weights for extreme values, or give the base a stronger penalty."

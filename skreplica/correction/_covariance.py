@@ -27,6 +27,18 @@ def _picking(columns: Array, p: int) -> sparse.csr_array:
     return sparse.csr_array(entries, (len(columns), p))
 
 
+def by_predictor(root: Array, count: int) -> list[Matrix]:
+    """Split the columns of a root for all coefficients into those of each predictor."""
+    p = root.shape[1] // count
+    return [root[:, index * p : (index + 1) * p] for index in range(count)]
+
+
+def _combined(weights: Array, matrices: Array) -> Array:
+    """Return a weighted sum of the matrices for each row of `weights`."""
+    count, height, width = matrices.shape
+    return weights.dot(matrices.reshape(count, height * width)).reshape(len(weights), height, width)
+
+
 @dataclass(frozen=True)
 class Source:
     """Standard normal noise e, and the errors that it causes.
@@ -54,20 +66,20 @@ class Source:
         if len(joint) > joint.shape[1]:  # Fewer rows have the same products.
             joint = gram_root(joint.T @ joint)
         moves, levels = np.split(joint, [moves.shape[1]], axis=1)
-        return cls(levels.T, np.eye(n_predictors), np.split(moves, n_predictors, axis=1))
+        return cls(levels.T, np.eye(n_predictors), by_predictor(moves, n_predictors))
 
     def column_variances(self, combining: Array, p: int) -> Array:
         """Return those of the p columns' coefficients, for these combinations of the predictors."""
         gain, variances = combining @ self.gain, np.zeros((len(combining), p))
         if self.mixing is not None and self.mixing.nnz > p:
             for part in blocks(p, max(gain.shape) * self.levels.shape[1], at_least=32):
-                root = np.tensordot(combining, self.root(_picking(np.arange(p)[part], p)), 1)
+                root = _combined(combining, self.root(_picking(np.arange(p)[part], p)))
                 variances[:, part] = np.einsum("acr,acr->ac", root, root)
             return variances
         rows = [each[self.skip :] if self.skip else each for each in self.rows]
         if rows and not is_sparse(rows[0]):
             for part in blocks(p, max(gain.shape) * len(rows[0]), at_least=32):
-                root = np.tensordot(gain, [each[:, part] for each in rows], 1)
+                root = _combined(gain, np.array([each[:, part] for each in rows]))
                 variances[:, part] = np.einsum("arc,arc->ac", root, root)
         else:
             for (a, first), (b, second) in product(enumerate(rows), repeat=2):
@@ -88,7 +100,7 @@ class Source:
                 line[:] = sparse.csr_array(entries, (len(line), len(used))) @ rows[:, used].T
             else:
                 line[:] = (rows @ contrasts.T.astype(rows.dtype)).T
-        return np.tensordot(self.gain, found, 1)
+        return _combined(self.gain, found)
 
 
 @dataclass(frozen=True)

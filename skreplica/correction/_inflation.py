@@ -15,13 +15,14 @@ The inflation is a K x K matrix, which need not be symmetric. Its *size* is the 
 factor, and is searched for first. Its *shape* is the rest of its logarithm, and is 0 if K is 1.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
 
-from skreplica._arrays import ROUNDING, Array, centre, mean_eigenvalue, mix, products
-from skreplica._linalg import symmetric_power
+from skreplica._arrays import ROUNDING, Array, centre, clamp, mean_eigenvalue, mix, products
+from skreplica._small_matrices import eigh, symmetric_power, typical_factor
 from skreplica.correction._cavity import Cavity
 from skreplica.correction._overfitting import least_log_inflation, prior_sd, reach
 from skreplica.correction._signal import Signal
@@ -73,13 +74,14 @@ class InflationSearch:
         family, fit, cavity, signal, overfitting, cluster_effect = evidence
         self.family, self.fit, self.signal, self.mean = family, fit, signal, mean
         self.pull, self.k, study = cavity.pull, family.n_predictors, fit.study
+        self.identity = np.eye(self.k)
         # Unequal weights and clusters make the likelihood worth this share of what it claims.
         self.trust = 1 / (cluster_effect * study.population_mean(study.sampling))
-        self.overfitting, self.axes = np.linalg.eigh(overfitting)
-        self.sd = equation_sd(self.overfitting.mean(), fit.df)
+        self.overfitting, self.axes = eigh(overfitting)
+        self.sd = equation_sd(mean_eigenvalue(overfitting), fit.df)
         self.prior = self.axes / prior_sd(self.overfitting) ** 2 @ self.axes.T  # A precision.
         # A root of the unexplained covariance that no reordering of rows or classes changes.
-        spectrum, axes = np.linalg.eigh(signal.unexplained)
+        spectrum, axes = eigh(signal.unexplained)
         along_axes = centre(mix(axes.T, mean), study.population)
         skew = along_axes**2 * along_axes @ study.population
         spectrum *= spectrum > ROUNDING * abs(spectrum).max()  # A root would magnify the error.
@@ -88,13 +90,13 @@ class InflationSearch:
     def minimise(self) -> tuple[Array, Integral, Array, float]:
         """Return the deflation, the integral there, the nuisance's drift, and the precision."""
         size, found, drift, precision, rate = self._search_size()
-        shape = np.zeros((self.k, self.k))
-        if self.k > 1:
-            shape, found = self._search_shape(size, found.nuisance, rate)
+        if self.k == 1:
+            return np.exp([[-size]]), found, drift, precision
+        shape, found = self._search_shape(size, found.nuisance, rate)
         return np.exp(-size) * expm(shape), found, drift, precision / self.k
 
-    def _evaluate(self, size: float, guess: Array, reshaping: Array | float = 1.0) -> _Trial:
-        study, deflation = self.fit.study, np.exp(-size) * np.dot(reshaping, np.eye(self.k))
+    def _evaluate(self, size: float, guess: Array, reshaping: Array) -> _Trial:
+        study, deflation = self.fit.study, np.exp(-size) * reshaping
         y, mean = self.fit.problem.y, mix(deflation, self.mean)
         if not np.isfinite(self.family.nuisance_loss(guess)):
             guess = self.family.start(y, study.population)
@@ -106,8 +108,10 @@ class InflationSearch:
         d_over_g = d_over_g @ symmetric_power(squares, -1) @ found.information
         ratio = self.signal.cluster_gain * deflation @ d_over_g
         # The logarithm of that ratio: exact for its size, and to second order for its shape.
-        common = max(max(np.linalg.det(ratio), 0) ** (1 / self.k), 1e-6)
-        mismatch = np.log(common) * np.eye(self.k) + _traceless(ratio / common)
+        common = max(typical_factor(ratio), 1e-6)
+        mismatch = (
+            np.log(common) - mean_eigenvalue(ratio) / common
+        ) * self.identity + ratio / common
         slope = products(found.score, mean, study.population) + found.by_error
         return _Trial(size, mismatch, self.trust * slope, found)
 
@@ -119,20 +123,20 @@ class InflationSearch:
         """
         y, weights, family = self.fit.problem.y, self.fit.study.population, self.family
         guess = family.profile(y, weights, self.mean, family.start(y, weights))[0]
-        trials = [self._evaluate(0.0, guess)]
+        trials = [self._evaluate(0.0, guess, self.identity)]
         mismatch, guess = mean_eigenvalue(trials[0].mismatch), trials[0].integral.nuisance
         # The second trial goes a little past where the equation alone would put it.
-        size = np.copysign(np.clip(1.5 * abs(mismatch), _SHORTEST_STEP, _LONGEST_STEP), mismatch)
-        prior, longest, step = np.trace(self.prior), _LONGEST_STEP, 0.0
+        size = math.copysign(clamp(1.5 * abs(mismatch), _SHORTEST_STEP, _LONGEST_STEP), mismatch)
+        prior, longest, step = self.prior.trace(), _LONGEST_STEP, 0.0
         low, high = max(least_log_inflation(self.fit), -2 / prior**0.5), 2 / prior**0.5
         for _ in range(60):
-            trials = [self._evaluate(size, guess), *trials[:2]]
+            trials = [self._evaluate(size, guess, self.identity), *trials[:2]]
             slope, precision, drift, rate = self._derivatives(trials)
             slope, precision = slope + size * prior, precision + prior
-            wanted = np.clip(size - slope / precision, low, high) - size
+            wanted = clamp(size - slope / precision, low, high) - size
             if wanted * step < 0:  # It overshot, so the minimum is bracketed.
                 longest = min(longest, 0.7 * abs(step))
-            step = float(np.clip(wanted, -longest, longest))
+            step = clamp(wanted, -longest, longest)
             size, guess = size + step, trials[0].integral.nuisance + step * drift
             if abs(step) < _TOLERANCE:
                 break
@@ -150,9 +154,9 @@ class InflationSearch:
             return sum(w * (v - values[0]) for w, v in zip(weights, values[1:], strict=False))
 
         rate = derivative([mean_eigenvalue(each.mismatch) for each in trials])
-        bend = max(derivative([np.trace(each.loss_slope) for each in trials]), 0)
-        signal = np.trace(self.signal.covariance) * np.exp(-2 * now.size) / _SIGNAL_PRIOR_VARIANCE
-        slope = np.trace(now.loss_slope) + np.trace(now.mismatch) * rate / self.sd**2 - signal
+        bend = max(derivative([each.loss_slope.trace() for each in trials]), 0)
+        signal = self.signal.covariance.trace() * np.exp(-2 * now.size) / _SIGNAL_PRIOR_VARIANCE
+        slope = now.loss_slope.trace() + now.mismatch.trace() * rate / self.sd**2 - signal
         curvature = bend + self.k * (rate / self.sd) ** 2 + 2 * signal
         return slope, curvature, derivative([each.integral.nuisance for each in trials]), rate
 
@@ -176,19 +180,19 @@ class InflationSearch:
     ) -> tuple[float, Array, Integral]:
         """Return the objective at the deflation ``exp(shape - size)``, a step, and the integral."""
         _, mismatch, loss_slope, found = self._evaluate(size, guess, expm(shape))
-        deflation, whole = np.exp(-size) * expm(shape), shape - size * np.eye(self.k)
+        deflation, whole = np.exp(-size) * expm(shape), shape - size * self.identity
         signal = deflation @ self.signal.covariance @ deflation.T / _SIGNAL_PRIOR_VARIANCE
         squares = np.sum(mismatch**2) / self.sd**2 + np.sum(_traceless(shape) ** 2) / _SHAPE_SD**2
-        squares += np.trace(signal) + np.vdot(whole, self.prior @ whole)
+        squares += signal.trace() + np.vdot(whole, self.prior @ whole)
         # Every entry of the mismatch is taken to change at the rate that its size does.
         uneven = _traceless(mismatch)
         gradient = (abs(rate) * uneven - rate * (mismatch - uneven)) / self.sd**2 - loss_slope
         gradient += signal + _traceless(shape) / _SHAPE_SD**2 + self.prior @ whole
         # The loss's Hessian is about the information (Kronecker) times the mean's covariance.
         mean, study = deflation @ self.mean, self.fit.study
-        spreads, axes = np.linalg.eigh(products(mean, mean, study.counts) / study.n)
+        spreads, axes = eigh(products(mean, mean, study.counts) / study.n)
         hessians = np.multiply.outer(spreads, self.trust * symmetric_power(found.information, 1))
-        hessians += self.prior + ((rate / self.sd) ** 2 + _SHAPE_SD**-2) * np.eye(self.k)
+        hessians += self.prior + ((rate / self.sd) ** 2 + _SHAPE_SD**-2) * self.identity
         along_axes = np.linalg.solve(hessians, (gradient @ axes).T[..., None])[..., 0]
         target = whole - along_axes.T @ axes.T
         excess = np.linalg.norm(self.axes.T @ target / reach(self.overfitting)[:, None], 2)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skreplica._arrays import NO_COLUMNS, Array, along, mean_eigenvalue
+from skreplica._arrays import NO_COLUMNS, Array, along, clamp, mean_eigenvalue, median, row_inverses
 from skreplica.correction._cavity import find_cavity
 from skreplica.correction._columns import Columns
 from skreplica.correction._regression import Regression
@@ -50,10 +50,8 @@ def _small_factors(fit: Fit, columns: Columns) -> Array:
 
     A ridge draws the levels towards the reference, so it makes tests depend on which that is.
     """
-    _, factor, sizes = np.unique(
-        columns.dummies["factor"][columns.in_fit], return_inverse=True, return_counts=True
-    )
-    size = sizes[factor]
+    factor = columns.dummies["factor"][columns.in_fit]
+    size = np.bincount(factor)[factor]
     up_to_this_size = np.searchsorted(np.sort(size[size > 1]), size, "right")
     information = fit.study.counts @ mean_eigenvalue(fit.curvature)
     return (size > 1) & (up_to_this_size <= _FREE_OVERFITTING * information)
@@ -75,7 +73,7 @@ def _misstepped(fit: Fit, columns: Columns) -> Array:
         score = problem.at(columns.widen(stepped), fit.point.nuisance).terms.score
         gradient = (problem.weights * score) @ design.X
         miss = (root @ gradient.ravel() @ root).reshape(stepped.shape)
-        share = np.median(along(miss, stepped) / (along(stepped, stepped)))
+        share = median(along(miss, stepped) / (along(stepped, stepped)))
         zeta = stepped.size / design.n  # With several predictors, p counts all their coefficients.
         # The inflation allows for no more than the overfitting, which little noise makes slight.
         most = (
@@ -83,15 +81,16 @@ def _misstepped(fit: Fit, columns: Columns) -> Array:
             * zeta
             * min(cavity.dispersion if problem.family.has_free_scale else 1, 1)
         )
-        miss -= np.clip(share, -most, most) * stepped
+        miss -= clamp(share, -most, most) * stepped
         moves = np.array([miss, stepped - columns.merged(fit.point.coef)])
         # Where there is little noise, most of the fit's residuals are the ridge's doing.
         after, before = (
-            np.sum(each**2 @ design.counts) for each in (fit.study.weights * score, cavity.score)
+            np.vdot(each * design.counts, each)
+            for each in (fit.study.weights * score, cavity.score)
         )
         noise_sd = np.sqrt(cavity.dispersion * after / before)
         misses, steps = _in_standard_errors(moves, root) / noise_sd
-    typical_step = np.fmin(np.median(steps), np.sqrt(zeta))
+    typical_step = np.fmin(median(steps), np.sqrt(zeta))
     is_missed[kept] = ~(misses <= _TOLERANCE + _SCATTER * np.sqrt(zeta) * typical_step)
     # A ridge on a dependent column acts on those that it is made of.
     if columns.dependence.merge is not None:
@@ -103,9 +102,8 @@ def _in_standard_errors(moves: Array, root: Array) -> Array:
     """Return each column's Mahalanobis length in each move, for the covariance ``root' root``."""
     moves = moves.reshape(len(moves), -1, moves.shape[-1])
     by_column = root.reshape(len(root), *moves.shape[1:])
-    covariances = np.einsum("raj,rbj->jab", by_column, by_column)
-    solved = np.linalg.solve(covariances, moves.T)
-    return np.sqrt(np.einsum("jam,jam->mj", solved, moves.T))
+    precisions = row_inverses(np.einsum("raj,rbj->abj", by_column, by_column))
+    return np.sqrt(np.einsum("maj,abj,mbj->mj", moves, precisions, moves))
 
 
 def _still_moving(fit: Fit, is_freed: Array) -> Array:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from skreplica._arrays import Array, along
+from skreplica._small_matrices import inverse
 from skreplica.correction._cavity import Cavity
 from skreplica.correction._design import Design
 from skreplica.families._base import Family
@@ -30,7 +31,7 @@ def measure_overfitting(
     design: Design, cavity: Cavity, cluster_effect: float, unit: float
 ) -> Array:
     """Return the overfitting as a K x K matrix: the covariance of that noise."""
-    count, over_g = (design.p + design.centred) * cluster_effect, np.linalg.inv(cavity.g)
+    count, over_g = (design.p + design.centred) * cluster_effect, inverse(cavity.g)
     return count * over_g @ cavity.F @ over_g / unit**2 + _LEAST * np.eye(len(over_g))
 
 
@@ -76,7 +77,8 @@ def limited_nuisance(
     if overfitting > 1:  # So noisy a predictor may separate the rows, and then no level is best.
         return nuisance
     classical = family.profile(fit.problem.y, fit.study.population, eta, fit.point.nuisance)[0]
-    distance = np.sqrt(np.mean((nuisance - classical) ** 2)) / unit
+    gap = nuisance - classical
+    distance = (gap @ gap / len(gap)) ** 0.5 / unit
     if distance <= reach(overfitting):
         return nuisance
-    return classical + (nuisance - classical) * reach(overfitting) / distance
+    return classical + gap * reach(overfitting) / distance

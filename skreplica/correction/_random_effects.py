@@ -1,6 +1,8 @@
 """A ridge regression of the pseudo-response, with the penalty that REML chooses."""
 
-from typing import Any, NamedTuple
+import math
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -8,8 +10,8 @@ from scipy.optimize import brentq
 from scipy.special import chdtri
 
 from skreplica._arrays import ROUNDING, Array, along, centre, products
-from skreplica._linalg import symmetric_power
 from skreplica._matrix import dense, is_sparse, less, mixed_rows
+from skreplica._small_matrices import symmetric_power
 from skreplica.correction._design import Design
 from skreplica.correction._regression import Regression
 
@@ -71,16 +73,16 @@ def fit_random_effects(
     residual = max(residual, 0) * cluster_effect
     unit = spectrum.sum() / design.n
 
-    def kept_at(log_ratio: Any, values: Array) -> Array:
-        return 1 / (1 + np.multiply.outer(np.exp(log_ratio) / unit, values))
-
+    @cache  # The root's search asks again for the ends.
     def slope(log_ratio: float) -> float:
-        kept = kept_at(log_ratio, own)
-        spent = np.sum(1 - kept_at(log_ratio, spectrum))
-        return spent - size * ((1 - kept) * kept) @ squares / (squares @ kept + residual)
+        ratio = math.exp(log_ratio) / unit
+        kept = 1 / (1 + ratio * own)
+        spent = spectrum.dot(1 / (1 / ratio + spectrum))
+        return spent - size * squares.dot(kept - kept * kept) / (squares.dot(kept) + residual)
 
-    deviance = size * np.log(kept_at(_LOG_SIGNAL_TO_NOISE, own) @ squares + residual)
-    deviance -= np.log(kept_at(_LOG_SIGNAL_TO_NOISE, spectrum)).sum(axis=1)
+    ratios = np.exp(_LOG_SIGNAL_TO_NOISE)[:, None] / unit
+    deviance = size * np.log(1 / (1 + ratios * own) @ squares + residual)
+    deviance += np.log1p(ratios * spectrum).sum(axis=1)
     best = int(np.argmax(deviance <= deviance.min() + 1e-7))  # Of equals, the least signal.
     log_ratio = _LOG_SIGNAL_TO_NOISE[best]
     if slope(log_ratio - 1) < 0 < slope(log_ratio + 1):

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from skreplica._arrays import ROUNDING, TINY, Array, along, mean_eigenvalue, mix, times
-from skreplica._linalg import cholesky, inverse_root, symmetric_power, weighted_gram
+from skreplica._linalg import cholesky, inverse_root, weighted_gram
 from skreplica._matrix import column_squares, mixed_rows
+from skreplica._small_matrices import inverse, symmetric_power
 from skreplica.correction._cavity import Cavity
 from skreplica.correction._columns import Columns
-from skreplica.correction._covariance import CoefCovariance, Source
+from skreplica.correction._covariance import CoefCovariance, Source, by_predictor
 from skreplica.correction._design import Design
 from skreplica.correction._effective_units import effective_units
 from skreplica.correction._regression import Regression
@@ -44,7 +45,7 @@ class Unpenalised(NamedTuple):
     def of(cls, design: Design, fit: Fit) -> "Unpenalised":
         df = max(design.p + design.centred, ROUNDING)
         tau = fit.tau(df)
-        return cls(tau, df * np.linalg.inv(tau), design.n - df)
+        return cls(tau, df * inverse(tau), design.n - df)
 
     def factor(self, noise: Array) -> Array:
         """Return the covariance over the inverse Hessian, if the model is right, as K x K."""
@@ -54,7 +55,7 @@ class Unpenalised(NamedTuple):
     def gain(self, factor: Array) -> Array:
         """Return what multiplies the predictors' classical errors to give that `factor`."""
         half = symmetric_power(self.g, 0.5)
-        return np.linalg.solve(half, symmetric_power(factor, 0.5) @ half)
+        return inverse(half) @ symmetric_power(factor, 0.5) @ half
 
 
 def classical_covariance(columns: Columns, fit: Fit, root: Array | None = None) -> CoefCovariance:
@@ -62,7 +63,7 @@ def classical_covariance(columns: Columns, fit: Fit, root: Array | None = None) 
     k = fit.problem.family.n_predictors
     root = fit.information_root(columns.dependence.kept) if root is None else root
     anchors, levels = fit.anchors(columns.independent.X)
-    slopes = Source(-anchors @ root.T, np.eye(k), np.split(root, k, axis=1))
+    slopes = Source(-anchors @ root.T, np.eye(k), by_predictor(root, k))
     return CoefCovariance([slopes, Source.of_levels(cholesky(levels), k)])
 
 
@@ -118,7 +119,7 @@ def sandwich(
         moves, lone_share = whitened @ root, max(lone_share, _lone_share(whitened))
         source = Source.of_units(moves, part.unit_scores(ones, levels) - moves @ anchors.T, k)
         sources.append(replace(source, is_subtracted=is_subtracted))
-    inverse = sum(part.T @ part for part in np.split(root, k, axis=1))
+    inverse = sum(part.T @ part for part in by_predictor(root, k))
     n_units = effective_units(columns, fit, own_score, lambda index: rows[index] @ inverse)
     return Sandwich(CoefCovariance(sources, least_share=study.least_share), n_units, lone_share)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skreplica._arrays import ROUNDING, Array, centre, mix
+from skreplica._small_matrices import typical_factor
 from skreplica.correction._inflation import EQUATION_SD, Evidence, InflationSearch
 from skreplica.correction._overfitting import least_log_inflation, limited, prior_sd
 
@@ -23,7 +24,7 @@ class Truth(NamedTuple):
     @property
     def inflation(self) -> float:
         """The inflation as one number: the geometric mean over the predictors."""
-        return float(np.linalg.det(self.deflation) ** (-1 / len(self.deflation)))
+        return 1 / typical_factor(self.deflation)
 
     def deflate(self, values: Array) -> Array:
         """Take coefficients or predictors from the scale of the fit to that of the truth."""

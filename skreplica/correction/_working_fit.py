@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skreplica._arrays import NO_COLUMNS, Array, mean_eigenvalue
+from skreplica._arrays import LARGE, NO_COLUMNS, Array, mean_eigenvalue
 from skreplica.correction._columns import Columns
 from skreplica.correction._lighten import lightened
 from skreplica.correction._sample import Objective, Sample
@@ -28,6 +28,9 @@ _KEPT_RANGE = 1 / 25, 4  # With a given covariance, the base's ridge stays withi
 # On a standardised column, a ridge under the first holds back no separated effect. One over the
 # second always does, which spares the search for such effects.
 _NEGLIGIBLE_RIDGE, _HOLDING_RIDGE = 1e-6, 0.1
+# Within these coefficients of variation, of the ridges and of the rows' squared lengths, the
+# spectrum gives the degrees of freedom to about half a percent.
+_ALIKE_RIDGES, _ALIKE_ROWS = 0.1, 0.25
 
 
 class WorkingFit(NamedTuple):
@@ -67,6 +70,16 @@ def _is_crowded(problem: Problem, columns: Columns, population: Array) -> bool:
     return not columns.is_tall or columns.design.p > _CROWDED * information
 
 
+def _spectrum_suffices(fit: Fit, sample: Sample, columns: Columns) -> bool:
+    """Whether a large, wide fit needs no Hessian, because its rows and its ridges are all alike."""
+    design, l2 = columns.design, fit.problem.l2
+    if columns.is_tall or min(design.X.shape) < LARGE or design.is_iterative:
+        return False
+    if fit.has_l1 or fit.intercept or sample.study.clusters is not None:
+        return False
+    return bool(l2.std() < _ALIKE_RIDGES * l2.mean() and design.unevenness < _ALIKE_ROWS)
+
+
 def base_fit(sample: Sample, columns: Columns, objective: Objective, start: Array) -> Fit:
     """Restate the base's objective on the standardised columns; `start` is near its optimum."""
     family, study, scale, used = sample.family, sample.study, columns.scale, columns.in_fit
@@ -103,8 +116,14 @@ def choose_working_fit(
     if keep_base:
         stays |= (_KEPT_RANGE[0] * ridge < problem.l2) & (problem.l2 < _KEPT_RANGE[1] * ridge)
     stays &= ~columns.concentrated
-    working = base.with_penalty(np.where(stays, problem.l2, l2), problem.l1 * stays)
 
+    def under(l2: Array, l1: Array) -> Fit:
+        fit = base.with_penalty(l2, l1)
+        if not keep_base and _spectrum_suffices(fit, sample, columns):
+            fit.spectrum = design.spectrum
+        return fit
+
+    working = under(np.where(stays, problem.l2, l2), problem.l1 * stays)
     is_free = (unit_free < _NEGLIGIBLE_RIDGE) & (problem.l1 == 0)
     suspect = base if is_crowded and is_free.any() else working
     trouble, separated = None, NO_COLUMNS
@@ -117,7 +136,7 @@ def choose_working_fit(
     elif not working.optimum.converged:
         trouble = Trouble.ILL_CONDITIONED
     if trouble:
-        working = base.with_penalty(ridge, np.zeros(design.p))
+        working = under(ridge, np.zeros(design.p))
     if not working.optimum.converged:
         raise FloatingPointError(
             "Newton's method could not reach the optimum of the base's loss. Check X and y for "

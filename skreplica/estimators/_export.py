@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from skreplica._arrays import Array
-from skreplica._linalg import symmetric_power
+from skreplica._small_matrices import symmetric_power
 from skreplica.bases._objective import kind_of, log_odds_factor, unfreeze
 from skreplica.bases._survival import SurvivalPredictions, averaged_hazard
 from skreplica.correction._recoded import on_design

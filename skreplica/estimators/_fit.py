@@ -23,6 +23,7 @@ from skreplica.bases._fitting import (
     fit_base,
     of_rows,
     raw_coefficients,
+    set_up_base,
     with_study,
 )
 from skreplica.bases._objective import (
@@ -145,8 +146,8 @@ class Fitting(Wrapper):
             names = None if sparse.issparse(X) else feature_names(self)
         # A default base that would stop short only sets up its attributes, and gets our optimum.
         is_skipped = self.estimator is None and kind_of(base) in STOP_SHORT
-        X, is_routed = take_rows(X, index), routed is not None
-        self.estimator_ = fit_base(base, X, target, options, is_routed, names, is_skipped)
+        fit = set_up_base if is_skipped else fit_base
+        self.estimator_ = fit(base, take_rows(X, index), target, options, routed is not None, names)
         return falls_short or is_skipped
 
     def _correct(

@@ -115,7 +115,7 @@ class Family(Profiled):
         weights, sd = study.population, abs(root.item())
         evaluate = partial(marginal_terms, self, mean=mean, sd=sd)
         nuisance, terms = self.best_nuisance(evaluate, y, weights, start, SEARCH_TOLERANCE)
-        information = np.atleast_2d(weights * study.free_share @ self.net_curvature(y, terms))
+        information = np.array([[weights * study.free_share @ self.net_curvature(y, terms)]])
         by_error = sd**2 * (weights @ terms.score**2 - information)  # By Stein's lemma.
         loss = float(weights @ terms.loss)
         return Integral(nuisance, loss, terms.score, information, by_error, terms.extra)
@@ -168,4 +168,5 @@ class Classes(Family):
         return bool((terms.loss < np.log(2)).all())
 
     def deviance(self, y: Array, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
-        return 2 * marginal_loss(self, self.rows(y, nuisance), eta, sd)
+        closed = self.closed_marginal(rows := self.rows(y, nuisance), eta, sd, 1.0)
+        return 2 * (marginal_loss(self, rows, eta, sd) if closed is None else closed.loss)

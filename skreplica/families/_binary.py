@@ -1,11 +1,12 @@
 """Logistic and probit regression, for outcomes coded 0 and 1."""
 
+import math
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import expit, log_ndtr
 
-from skreplica._arrays import TINY, Array
+from skreplica._arrays import TINY, Array, largest_size
 from skreplica.families._base import Classes
 from skreplica.families._intercept import InterceptFamily
 from skreplica.families._likelihood import Population, Rows, Spread, Terms
@@ -14,6 +15,8 @@ from skreplica.families._quadrature import marginal_loss, normal_rule
 
 # Within these, sums of plain chances keep their digits and need no logarithms.
 _PLAIN_MARGIN, _PLAIN_SD = 15.0, 4.0
+# Of the search for the intercept. Past the longest step, a curvature rounds to 0.
+_MOST_STEPS, _LONGEST_STEP, _LAST_STEP = 300, 30.0, 1e-5
 
 
 class _Binary(InterceptFamily, Classes, Population):
@@ -64,20 +67,37 @@ class LogitModel(_Binary):
 class Logistic(LogitModel):
     """``P(y = 1) = 1 / (1 + exp(-eta))``."""
 
+    def profile(self, y: Array, weights: Array, eta: Array, start: Array) -> tuple[Array, Terms]:
+        """Take Newton steps, shortened to ``log(1 + length)``, which need no line search.
+
+        Such a step always lowers the loss, since its third derivative is at most its second (Bach,
+        2010). It leaves an error of about its own square.
+        """
+        sign, level = 1 - 2 * y, start.item()
+        against, signed = sign * (eta + self.offset), sign * weights
+        for _ in range(_MOST_STEPS * self.fit_intercept):
+            other = expit(against + sign * level)  # The chance of the other outcome.
+            step = -float(signed.dot(other)) / float(weights.dot(other * (1 - other)) + 1e-200)
+            level += math.copysign(min(math.log1p(abs(step)), _LONGEST_STEP), step)
+            if not abs(step) > _LAST_STEP:
+                break
+        return np.array([level]), self.terms((y, level + self.offset), eta)
+
     def closed_marginal(self, rows: Rows, mean: Array, sd: Spread, power: Spread) -> Terms | None:
         """The odds at a node are the row's times the node's, which spares nearly every `exp`."""
-        if np.ndim(sd) or np.ndim(power) or not (power == 1 and 0 < sd < _PLAIN_SD):
+        if isinstance(sd, np.ndarray) or isinstance(power, np.ndarray):
             return None
         sign = 2 * rows[0] - 1
-        if not abs(margin := sign * (mean + rows[1])).max() < _PLAIN_MARGIN:
+        margin = sign * (mean + rows[1])
+        if not (power == 1 and 0 < sd < _PLAIN_SD and largest_size(margin) < _PLAIN_MARGIN):
             return None
         nodes, weights = normal_rule(float(sd), self.resolution)
         odds = np.exp(sd * nodes)[:, None] * np.exp(-margin)  # Of the other outcome.
         chance = 1 / (1 + odds)
         slope = odds * chance * chance
-        total = weights @ chance
-        score = weights @ slope / total
-        curvature = 2 * (weights @ (slope * chance)) / total - score * (1 - score)
+        total = weights.dot(chance)
+        score = weights.dot(slope) / total
+        curvature = 2 * weights.dot(slope * chance) / total - score * (1 - score)
         return Terms(-np.log(total), sign * score, np.maximum(curvature, 0))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skreplica._arrays import Array, as_matrices, times
-from skreplica._linalg import symmetric_power
+from skreplica._small_matrices import symmetric_power
 from skreplica.families._base import Family
 from skreplica.families._likelihood import Rows, Terms
 
@@ -19,11 +19,13 @@ class InterceptFamily(Family):
 
     def start(self, y: Array, weights: Array) -> Array:
         share = weights / weights.sum()
-        level = self.link.of_mean(share @ y) - np.sum(share * self.offset)
+        level = self.link.of_mean(share @ y) - (share * self.offset).sum()
         return np.array([level if self.fit_intercept else 0.0])
 
     def rows(self, y: Array, nuisance: Array) -> Rows:
-        return y, nuisance.reshape(*self.shape, 1) + self.offset + np.zeros(len(y))
+        return y, (nuisance[:, None] if self.shape else nuisance[0]) + self.offset + np.zeros(
+            len(y)
+        )
 
     def _covariance(self, weights: Array, curvature: Array) -> Array:
         """Return that of the intercepts for fixed coefficients, which is 0 if they are fixed."""
@@ -42,14 +44,18 @@ class InterceptFamily(Family):
     def anchors(self, y: Array, weights: Array, terms: Terms, X: Array) -> tuple[Array, Array]:
         if not self.fit_intercept:
             return super().anchors(y, weights, terms, X)
-        covariance, k = self._covariance(weights, terms.curvature), self.n_predictors
-        sums = (terms.curvature * weights).reshape(k * k, -1) @ X
-        return covariance @ sums.reshape(k, -1), covariance
+        covariance = self._covariance(weights, terms.curvature)
+        return covariance @ self._cross_information(weights, terms, X), covariance
+
+    def _cross_information(self, weights: Array, terms: Terms, X: Array) -> Array:
+        """Return the Hessian's block for the intercepts and the coefficients."""
+        by_row = (terms.curvature * weights).reshape(-1, len(weights))
+        return (by_row @ X).reshape(self.n_predictors, -1)
 
     def coupling(self, y: Array, weights: Array, terms: Terms, X: Array) -> Iterator[Array]:
         if self.fit_intercept:
-            anchors, covariance = self.anchors(y, weights, terms, X)
-            yield symmetric_power(covariance, -0.5) @ anchors
+            root = symmetric_power(as_matrices(terms.curvature) @ weights + 1e-200, -0.5)
+            yield root @ self._cross_information(weights, terms, X)
 
     def curvature_along(self, y: Array, weights: Array, terms: Terms, move: Array) -> Array:
         change = np.atleast_2d(times(terms.curvature, move)) @ weights

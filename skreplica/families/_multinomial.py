@@ -12,7 +12,8 @@ from scipy.linalg import helmert
 from scipy.special import log_softmax, logsumexp, softmax
 
 from skreplica._arrays import Array, blocks, times
-from skreplica._linalg import add_gram, mirror, symmetric_power, weighted_gram
+from skreplica._linalg import add_gram, mirror, weighted_gram
+from skreplica._small_matrices import symmetric_power
 from skreplica.families._base import SEARCH_TOLERANCE, Classes, Integral
 from skreplica.families._intercept import InterceptFamily
 from skreplica.families._likelihood import Rows, Spread, Terms
@@ -135,9 +136,6 @@ class Multinomial(InterceptFamily, Classes):
     ) -> Array:
         shares = self.terms(self.rows(y, nuisance), eta).extra[0]
         return (chance > shares.cumsum(axis=0)[:-1]).sum(axis=0)
-
-    def deviance(self, y: Array, weights: Array, eta: Array, nuisance: Array, sd: Spread) -> Array:
-        return 2 * self.closed_marginal(self.rows(y, nuisance), eta, sd, 1.0).loss
 
     def as_population(self, y: Any, counts: Array, nuisance: Array, noise: float) -> dict[str, Any]:
         return {"family": "logistic", "stands_in": "two classes"}

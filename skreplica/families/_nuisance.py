@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skreplica._arrays import Array
+from skreplica._arrays import Array, largest_size
 from skreplica._linalg import weighted_gram
 from skreplica.families._likelihood import Likelihood, Rows, Terms
 
@@ -26,7 +26,7 @@ def fit_nuisance(
     loss = weights @ terms.loss + likelihood.nuisance_loss(nuisance)
     for _ in range(200):
         step = likelihood.nuisance_step(y, weights, terms, nuisance, tau)
-        size, scale = abs(step).max(), likelihood.unit + abs(nuisance).max()
+        size, scale = largest_size(step), likelihood.unit + largest_size(nuisance)
         if not size > tol * scale:
             break
         if size > 4 * scale and not likelihood.is_quadratic:  # A flat loss asks for huge steps.

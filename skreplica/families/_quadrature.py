@@ -8,8 +8,6 @@ from numpy.polynomial.hermite_e import hermegauss
 from skreplica._arrays import Array, blocks
 from skreplica.families._likelihood import Likelihood, Rows, Spread, Terms
 
-# The largest standard deviation for which each short Gauss-Hermite rule is good to about 1e-6.
-_HERMITE = [(limit, *hermegauss(size)) for limit, size in [(0.05, 3), (0.25, 5), (0.6, 9)]]
 # Beyond this spread the grid is no longer refined; probabilities are then good to about 1e-3.
 _WIDEST = 256.0
 
@@ -22,6 +20,17 @@ def normal_grid(step: float, limit: float) -> tuple[Array, Array]:
     return nodes, weights / weights.sum()
 
 
+def _hermite(size: int) -> tuple[Array, Array]:
+    nodes, weights = hermegauss(size)
+    return nodes, weights / weights.sum()
+
+
+# Short rules, after the largest standard deviation for which each is good to about 1e-6.
+_SHORT_RULES = [
+    (0.05, _hermite(3)), (0.25, _hermite(5)), (0.6, _hermite(9)), (1.12, normal_grid(1.0, 6.0)),
+]  # fmt: skip
+
+
 def normal_rule(sd: float, resolution: float) -> tuple[Array, Array]:
     """Return standard normal nodes and weights for a likelihood evaluated at ``sd * node``.
 
@@ -30,10 +39,10 @@ def normal_rule(sd: float, resolution: float) -> tuple[Array, Array]:
     """
     if sd == 0:
         return np.zeros(1), np.ones(1)
-    for limit, nodes, weights in _HERMITE:
+    for limit, rule in _SHORT_RULES:
         if sd * 0.7 <= limit * resolution:
-            return nodes, weights / weights.sum()
-    return normal_grid(min(1.0, 1.6 * resolution / min(sd, _WIDEST)), 6.0)
+            return rule
+    return normal_grid(1.6 * resolution / min(sd, _WIDEST), 6.0)
 
 
 def marginal_loss(family: Likelihood, rows: Rows, mean: Array, sd: Spread) -> Array:
@@ -69,7 +78,10 @@ def marginal_terms(
     closed = family.closed_marginal(rows, mean, sd, 1.0 if power is None else power)
     if closed is not None:
         return closed
-    nodes, weights = normal_rule(widest := float(np.max(sd)) / family.unit, family.resolution)
+    widest = float(sd.max() if isinstance(sd, np.ndarray) else sd) / family.unit
+    if not widest and power is None:
+        return family.terms(rows, mean)
+    nodes, weights = normal_rule(widest, family.resolution)
     nodes, log_weights = nodes[:, None], np.log(weights)[:, None]
     parts = []
     for part in blocks(len(mean), 8 * len(nodes)):

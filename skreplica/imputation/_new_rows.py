@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 from sklearn.covariance import ledoit_wolf_shrinkage
 
 from skreplica._arrays import Array
-from skreplica._linalg import symmetric_power
+from skreplica._small_matrices import symmetric_power
 from skreplica.imputation._variables import Variables
 
 _QUANTILES = (np.arange(100) + 0.5) / 100

@@ -4,7 +4,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from skreplica._arrays import TINY, Array
-from skreplica._linalg import inverse_root, symmetric_power
+from skreplica._linalg import inverse_root
+from skreplica._small_matrices import symmetric_power
 
 _UNSHRUNK = 100.0  # A prior variance, in units of the noise's, that leaves a coefficient free.
 _TAILS = 2  # The degrees of freedom of the other coefficients' prior, which is Student's.

@@ -1,5 +1,6 @@
 """The attributes `prior_` and `order_parameters_`."""
 
+from bisect import bisect
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,7 @@ def _describe_effects(result: Result) -> dict[str, Any]:
     share = learnt["concentration"]
     # Under one normal law, 12% of the effects hold half of the signal.
     shapes = "a few large effects", "uneven effects", "many small effects"
-    shape = shapes[np.digitize(share, [0.03, 0.08])]
+    shape = shapes[bisect([0.03, 0.08], share)]
     words = f"learnt; {shape}: half of the signal is in {100 * share:.2g}% of the columns"
     words += "; effects follow the columns' units" * (learnt["unit_power"] > 0.75)
     return {"kind": "learnt", "description": words, **learnt}

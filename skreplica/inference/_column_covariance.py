@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skreplica._arrays import Array
+from skreplica._arrays import Array, clamp
 from skreplica._matrix import Matrix, dense
 from skreplica._memory import require_memory
 from skreplica.correction._columns import Layout
@@ -53,7 +53,7 @@ def _ledoit_wolf(design: Design) -> float:
     frobenius = design.spectrum @ design.spectrum / design.n**2
     spread = frobenius - (design.spectrum.sum() / design.n) ** 2 / max(design.p, 1)
     fourth = design.counts @ design.row_squares**2 / design.n
-    return float(np.clip((fourth - frobenius) / design.n / spread, 0, 1)) if spread > 1e-12 else 0.0
+    return clamp((fourth - frobenius) / design.n / spread, 0, 1) if spread > 1e-12 else 0.0
 
 
 def _in_user_units(matrix: Array, layout: Layout) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse, stats
 
 from skreplica._arrays import Array, blocks
-from skreplica._linalg import symmetric_power
 from skreplica._matrix import dense
+from skreplica._small_matrices import symmetric_power
 from skreplica.inputs._dummies import Dummies
 
 _FEW_ROWS = 10  # Columns that differ from their bulk in fewer rows are related by accident.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skreplica._arrays import Array
+from skreplica._arrays import Array, mask_of
 from skreplica.correction._columns import Layout
 from skreplica.correction._correct import Result
 from skreplica.correction._covariance import CoefCovariance
@@ -69,7 +69,8 @@ class Estimates:
             levels=family.levels(result.predictor("debias").nuisance),
             covariance=result.covariance,
             contrasts=family.contrasts,
-            has_error=np.isin(np.arange(p), np.delete(columns.tested, result.route.unidentified)),
+            has_error=mask_of(columns.tested, p)
+            & ~mask_of(columns.tested[result.route.unidentified], p),
             ratio_over_wald=ratio,
             df=DegreesOfFreedom.of(result),
             is_robust=analysis.fit.study.is_robust,

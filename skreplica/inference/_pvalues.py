@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special, stats
 
 from skreplica._arrays import TINY, Array
-from skreplica._linalg import symmetric_power
+from skreplica._small_matrices import symmetric_power
 from skreplica.inputs._parameters import check_choice, check_number
 
 # A p-value is never 0: one that would underflow is reported as this upper bound.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skreplica._arrays import Array
+from skreplica._arrays import Array, median
 from skreplica.correction._columns import Layout
 from skreplica.correction._correct import Result
 from skreplica.correction._tails import Tails
@@ -63,7 +63,7 @@ class Record:
         analysis = result.analysis
         problem, study = analysis.fit.problem, analysis.fit.study
         family, nuisance = problem.family, analysis.truth.nuisance
-        penalty = np.median(problem.l2 if len(problem.l2) else 0) / study.n * family.theory_unit
+        penalty = median(problem.l2) / study.n * family.theory_unit
         recoded = result.recoded if correction == "mse" else None
         posterior = result.shrunk.posterior if correction == "mse" else None
         return cls(

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skreplica._arrays import TINY, Array, along, centre
+from skreplica._arrays import TINY, Array, along, centre, mask_of
 from skreplica._matrix import dense
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._correct import Result
@@ -51,8 +51,9 @@ def examine(result: Result, names: Array, correction: str, is_default: bool) -> 
 
 def _columns(result: Result, names: Array, quiet: bool) -> Iterator[Finding]:
     columns = result.analysis.columns
-    varying = np.append(columns.varying, columns.uninformed)
-    yield Finding("constant", columns=np.delete(np.arange(len(names)), varying))
+    varies = mask_of(columns.varying, len(names))
+    is_constant = ~varies & ~mask_of(columns.uninformed, len(names))
+    yield Finding("constant", columns=np.flatnonzero(is_constant))
 
     def collinear(chosen: Array, note: str, words: str) -> Finding:
         message = f"Column {listing(names[chosen])} {words}" if len(chosen) and not quiet else ""
@@ -65,7 +66,7 @@ def _columns(result: Result, names: Array, quiet: bool) -> Iterator[Finding]:
         "hazard absorbs it, so it cannot be estimated.",
     )
     yield collinear(
-        np.setdiff1d(columns.varying, columns.tested),
+        np.flatnonzero(varies & ~mask_of(columns.tested, len(names))),
         "collinear with earlier columns",
         "is a linear combination of earlier columns. It is the reference: its debiased coefficient "
         "is 0, with no standard error. Drop it to silence this.",
@@ -99,16 +100,17 @@ def _no_optimum(analysis: Analysis, names: Array, is_default: bool) -> Iterator[
             "nearly collinear: corrected from a penalised refit", message, CollinearityWarning
         )
     note = "separation: size not determined by the data"
-    if len(columns := analysis.columns.in_fit[analysis.working.separated]):
+    in_fit, runs_away = analysis.columns.in_fit, mask_of(analysis.working.separated, design.p)
+    if len(columns := in_fit[analysis.working.separated]):
         message = (
             f"Column {listing(names[columns])} separates the outcome, or nearly, so the base has "
             f"no usable optimum and the size of that effect is not determined. {remedy}"
         )
         yield Finding(note, message, SeparationWarning, columns)
     # A rare level without events is an everyday matter, which its note covers.
-    rare = np.setdiff1d(analysis.columns.in_fit[analysis.local.is_separated], columns)
-    yield Finding(note, columns=rare)
-    if len(held := np.setdiff1d(analysis.columns.in_fit[analysis.working.held], [*columns, *rare])):
+    is_rare = analysis.local.is_separated & ~runs_away
+    yield Finding(note, columns=in_fit[is_rare])
+    if len(held := in_fit[mask_of(analysis.working.held, design.p) & ~runs_away & ~is_rare]):
         message = (
             f"Column {listing(names[held])} separates the outcome. Only the penalty keeps that "
             "effect finite, so report its sign and not its size."

@@ -10,8 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from skreplica._arrays import TINY, Array
-from skreplica._linalg import root_of_difference, symmetric_power
+from skreplica._linalg import root_of_difference
 from skreplica._matrix import dense
+from skreplica._small_matrices import symmetric_power
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._overfitting import limited, reach
 from skreplica.families._cox import Cox

@@ -28,6 +28,8 @@ def find_dummies(X: Any, counts: Array) -> Dummies:
         least = np.zeros(X.shape[1])
     else:  # A few rows rule out most measurements.
         candidates = np.flatnonzero((np.diff(np.sort(X[:16], axis=0), axis=0) > 0).sum(axis=0) < 2)
+        if not len(candidates):
+            return Dummies(low=low, high=high, factor=np.arange(X.shape[1]))
         least = X[:, candidates].min(axis=0)
         values = sparse.csc_array(X[:, candidates] - least)
     levels = {}
@@ -75,6 +77,8 @@ def _factors(levels: dict[int, Array], counts: Array, p: int) -> Array:
 def reference_levels(dependents: tuple[Array, Array, Array], dummies: Dummies) -> Array:
     """Return the last levels of full one-hot codes: those made of their factor's other levels."""
     position, source, _ = dependents
+    if not len(position):
+        return position
     return np.setdiff1d(
         position, position[dummies["factor"][position] != dummies["factor"][source]]
     )

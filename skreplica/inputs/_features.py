@@ -161,8 +161,11 @@ def _convert(estimator: Any, X: Any, **options: Any) -> Any:
     # scikit-learn's conversion costs as much as a small fit's algebra, so skip it if it is moot.
     is_ready = type(X) is np.ndarray and X.dtype == np.float64 and X.ndim == 2 and min(X.shape) > 1
     try:
-        if is_ready:
-            table = validate_data(estimator, X, skip_check_array=True, reset=options["reset"])
+        if is_ready and options["reset"]:
+            table, estimator.n_features_in_ = X, X.shape[1]
+            vars(estimator).pop("feature_names_in_", None)
+        elif is_ready:
+            table = validate_data(estimator, X, skip_check_array=True, reset=False)
         else:
             options |= {"dtype": np.float64, "accept_sparse": "csr", "ensure_all_finite": False}
             table = validate_data(estimator, X, **options)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skreplica._arrays import Array, blocks, centre
+from skreplica._arrays import Array, blocks
 from skreplica._matrix import Matrix, column_squares, dense, is_sparse, less, mixed_rows
 
 
@@ -49,6 +49,10 @@ class Study:
     def n(self) -> float:
         """The number of observations, less one for each stratum after the first."""
         return float(self.counts.sum() - (self.n_strata - 1))
+
+    @cached_property
+    def _shares(self) -> Array:
+        return self.counts / self.counts.sum()
 
     @cached_property
     def stratum_codes(self) -> Array:
@@ -122,7 +126,7 @@ class Study:
 
     def centre(self, values: Array) -> Array:
         """Subtract the mean over observations."""
-        return centre(values, self.counts)
+        return values - values.dot(self._shares)[..., None]
 
     def unit_sums(self, factors: Array) -> sparse.csr_array:
         """Return the matrix that adds up each unit's observations, times these factors.

@@ -114,10 +114,10 @@ def check_labels(y: Any, n_rows: int, advice: str) -> Array:
 
 def encode_classes(labels: Array) -> tuple[Array, Array]:
     """Return the sorted classes and each row's index among them."""
-    classes, codes = np.unique(labels, return_inverse=True)
+    classes = np.unique(labels)
     if len(classes) < 2:
         raise ValueError("y has only one class among the rows that count; at least 2 are needed.")
-    return classes, codes
+    return classes, classes.searchsorted(labels)
 
 
 def require_weighted_classes(labels: Array, counted: Array) -> None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skreplica._arrays import ROUNDING, TINY, Array, as_matrices, blocks, mean_eigenvalue
+from skreplica._arrays import ROUNDING, TINY, Array, as_matrices, blocks, mask_of, mean_eigenvalue
 from skreplica._linalg import inverse_root, invert_triangle
 from skreplica._matrix import with_ones
 from skreplica.inputs._study import Study
@@ -15,7 +15,7 @@ from skreplica.solver._lasso import minimise_l1
 from skreplica.solver._newton import Approach, approach, minimise, with_same_hessian
 from skreplica.solver._problem import Optimum, Point, Problem
 from skreplica.solver._sparse_ridge import SparseRidge
-from skreplica.solver._tau import matrix_tau, solve_tau
+from skreplica.solver._tau import df_from_spectrum, matrix_tau, solve_tau
 
 # No row has more curvature than the rest of its stratum, which it is set against.
 _LEAST_FREE = 0.5
@@ -49,6 +49,9 @@ class Fit:
     intercept: InterceptPenalty | None = None
     #: Shared by the fits of several targets to one X: least squares' Hessian does not involve y.
     memo: dict[Any, Any] = field(default_factory=dict)
+    nearby: Point | None = None  #: The optimum under another penalty, which replaces `start`.
+    #: The eigenvalues of X'X, if they are to give the degrees of freedom in place of a Hessian.
+    spectrum: Array | None = None
     own_memo: dict[str, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -65,9 +68,14 @@ class Fit:
             return self._with_penalised_intercept(self.intercept)
         if self.has_l1:
             return minimise_l1(problem, self.start)
+        start = self.nearby or problem.family.from_base(self.start)
+        if self.spectrum is not None:
+            if (found := minimise(replace(problem, is_iterative=True), start)).converged:
+                return found
+            self.spectrum = None
         if (key := problem.l2.tobytes()) in self.memo:
             return with_same_hessian(problem, *self.memo[key])
-        found = minimise(problem, problem.family.from_base(self.start))
+        found = minimise(problem, start)
         if problem.family.is_quadratic:
             self.memo[key] = found, _root(found)
         return found
@@ -106,7 +114,7 @@ class Fit:
 
     @property
     def has_l1(self) -> bool:
-        return bool(self.problem.l1.any())
+        return self.problem.has_l1
 
     @property
     def has_level(self) -> bool:
@@ -128,7 +136,13 @@ class Fit:
         if self.problem.is_iterative:
             axes, ridges = self.sparse_ridges
             return axes * [each.df() for each in ridges] @ axes.T
-        root, optimum, k = self.root, self.optimum, self.problem.family.n_predictors
+        optimum = self.optimum
+        if self.spectrum is not None:
+            over_ridge = self.spectrum * np.mean(1 / optimum.l2)
+            return df_from_spectrum(
+                *self.free_of_levels(self.curvature), over_ridge, self.has_level
+            )
+        root, k = self.root, self.problem.family.n_predictors
         # ``I - H^-1 diag(l2)`` is the same and faster, if a ridge holds every direction.
         is_ridge, p = optimum.moves is None and optimum.l2.all(), optimum.basis.shape[1]
         total = np.eye(k) * (self.has_level + p * is_ridge)
@@ -170,7 +184,7 @@ class Fit:
         if self.optimum.basis is self.problem.X:
             information, p = self.optimum.information, self.problem.X.shape[1]
             if len(columns) < p:
-                index = np.flatnonzero(self.problem.each(np.isin(np.arange(p), columns)))
+                index = np.flatnonzero(self.problem.each(mask_of(columns, p)))
                 information = information[np.ix_(index, index)]
             return inverse_root(information).astype(float, copy=False)
         return inverse_root(self.problem.information(self.point, self.problem.X[:, columns]))
@@ -210,6 +224,10 @@ class Fit:
         start = solve_tau(each, counts, mean_eigenvalue(matrix))
         return matrix_tau(curvature, counts, matrix, start)
 
+    def with_hessian(self) -> "Fit":
+        """Return the same fit, solved with a Hessian even if the `spectrum` could do without."""
+        return self if self.spectrum is None else replace(self, spectrum=None, nearby=self.point)
+
     def in_units_of(self, study: Study) -> "Fit":
         """Return the same fit, with the rows clustered as they are in `study`."""
         if study is self.study:
@@ -220,7 +238,11 @@ class Fit:
 
     def with_penalty(self, l2: Array, l1: Array) -> "Fit":
         """Return the fit under another penalty. A pure ridge spares the intercept."""
-        is_same = np.allclose(l2, self.problem.l2, 1e-12, 0) and np.array_equal(l1, self.problem.l1)
+        own = self.problem
+        is_same = (abs(l2 - own.l2) <= 1e-12 * own.l2).all() and (l1 == own.l1).all()
         if is_same and (self.intercept is None or l1.any()):
             return self
-        return replace(self, problem=replace(self.problem, l2=l2, l1=l1), intercept=None)
+        is_solved = "optimum" in vars(self) and self.optimum.converged and self.intercept is None
+        nearby = self.point if is_solved else None
+        problem = replace(own, l2=l2, l1=l1)
+        return Fit(problem, self.study, self.start, memo=self.memo, nearby=nearby)

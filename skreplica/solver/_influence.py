@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from skreplica._arrays import ROUNDING, TINY, Array, mix, row_roots
-from skreplica._linalg import symmetric_power
+from skreplica._small_matrices import symmetric_power
 from skreplica.families._nuisance import ManyNuisances
 from skreplica.solver._fit import Fit
 from skreplica.solver._units import Block, leave_out
@@ -82,6 +82,7 @@ def unit_shifts(fit: Fit, with_level: bool, least_left: float = ROUNDING) -> tup
 
 def held_out(fit: Fit) -> Array:
     """Return each row's predictor from the fit without its unit."""
+    fit = fit.with_hessian()
     problem, study, (_, eta, nuisance, terms, _) = fit.problem, fit.study, fit.point
     if problem.is_iterative:
         axes, ridges = fit.sparse_ridges

@@ -16,6 +16,7 @@ from skreplica.solver._problem import (
     Optimum,
     Point,
     Problem,
+    Start,
     is_crawling,
     is_running_away,
     line_search,
@@ -32,19 +33,24 @@ _SATURATED_STEPS = 8  # With a free direction for every row there is no optimum 
 
 
 def minimise(
-    problem: Problem, start: Array | None = None, *, max_iter: int = 100, tol: float = 1e-9
+    problem: Problem, start: Start = None, *, max_iter: int = 100, tol: float = 1e-9
 ) -> Optimum:
     """Solve a problem with no L1 penalty, until no predictor moves by over `tol`, relatively."""
     if problem.is_iterative:
-        return _without_hessian(problem, start, max_iter, max(tol, STALLED))
+        return _without_hessian(problem, start, _most_steps(problem, max_iter), max(tol, STALLED))
     if not is_sparse(problem.X) and not _needs_kernel(problem):
         return _newton(problem, start, max_iter, tol)
     kernel = KernelBasis(problem.X, problem.l2)
     small = replace(problem, X=kernel.matrix, l2=kernel.l2, l1=np.zeros_like(kernel.l2))
-    is_saturated = np.count_nonzero(kernel.l2 == 0) >= len(problem.X) - 1
-    found = _newton(small, None, min(max_iter, _SATURATED_STEPS) if is_saturated else max_iter, tol)
+    found = _newton(small, None, _most_steps(small, max_iter), tol)
     point = found.point._replace(coef=kernel.expand(found.point.coef))
     return found._replace(point=point, kernel=kernel)
+
+
+def _most_steps(problem: Problem, max_iter: int) -> int:
+    """Return `max_iter`, or less if every row has a free direction of its own."""
+    n_free = len(problem.l2) - np.count_nonzero(problem.l2)
+    return min(max_iter, _SATURATED_STEPS) if n_free >= len(problem.X) - 1 else max_iter
 
 
 def _needs_kernel(problem: Problem) -> bool:
@@ -56,10 +62,8 @@ def _needs_kernel(problem: Problem) -> bool:
     return _precision(problem, null) is not np.float32
 
 
-def _without_hessian(problem: Problem, start: Array | None, max_iter: int, tol: float) -> Optimum:
+def _without_hessian(problem: Problem, start: Start, max_iter: int, tol: float) -> Optimum:
     point = problem.warm_point(start, (*problem.family.shape, problem.X.shape[1]))
-    if np.count_nonzero(problem.l2 == 0) >= len(problem.X) - 1:
-        max_iter = min(max_iter, _SATURATED_STEPS)
     point, n_iter, converged = approach(problem, point, max_iter, tol, _MOST_PRODUCTS)
     return Optimum(point, problem.X, np.zeros((0, 0)), problem.l2, n_iter, converged)
 
@@ -122,7 +126,7 @@ def _precision(problem: Problem, point: Point) -> type:
     return dtype_for(point.coef.size, over_ridge.max())
 
 
-def _newton(problem: Problem, start: Array | None, max_iter: int, tol: float) -> Optimum:
+def _newton(problem: Problem, start: Start, max_iter: int, tol: float) -> Optimum:
     point = problem.warm_point(start, (*problem.family.shape, problem.X.shape[1]))
     if not point.coef.size:
         return Optimum(point, problem.X, np.zeros((0, 0)), problem.l2, 0, True)
@@ -137,11 +141,12 @@ def _newton(problem: Problem, start: Array | None, max_iter: int, tol: float) ->
         report(f"Newton step {n_iter + 1}, objective {point.objective:.8g}")
         information = problem.information(point, problem.X, _precision(problem, point))
         factor = cholesky(information, l2)
-        move = problem.predictor(cholesky_solve(factor, problem.descent(point)))
-        size = relative_move(point, move)
-        moved = point
-        if size > tol and n_iter < max_iter:
-            moved = _chord_steps(problem, point, factor, tol / 5, fast_enough)
+        step, promised = _step(problem, point, factor)
+        move = problem.predictor(step)
+        size, moved = relative_move(point, move), point
+        goes_on = size > tol and n_iter < max_iter and not is_running_away(problem, promised, move)
+        if goes_on and (trial := line_search(problem, point, step, move, promised)) is not None:
+            moved = _chord_steps(problem, trial, factor, promised, tol / 5, fast_enough)
         last_gain, gain = gain, abs(point.objective - moved.objective)
         is_over = moved is point or is_running_away(problem, gain, move)
         if is_over or is_crawling(problem, point, last_gain, gain, move):
@@ -151,17 +156,23 @@ def _newton(problem: Problem, start: Array | None, max_iter: int, tol: float) ->
         del information, factor
 
 
-def _chord_steps(problem: Problem, point: Point, factor: Array, tol: float, rate: float) -> Point:
-    """Step with one Cholesky `factor` while each gain is below `rate` times the last."""
-    limit = np.inf
+def _step(problem: Problem, point: Point, factor: Array) -> tuple[Array, float]:
+    """Return Newton's step under a Hessian's Cholesky `factor`, and the gain that it promises."""
+    step = cholesky_solve(factor, descent := problem.descent(point))
+    return step, float(np.vdot(descent, step))
+
+
+def _chord_steps(
+    problem: Problem, point: Point, factor: Array, last_gain: float, tol: float, rate: float
+) -> Point:
+    """Go on with the same `factor` while each gain is below `rate` times the last."""
     while True:
-        descent = problem.descent(point)
-        step = cholesky_solve(factor, descent)
-        gain, move = float(np.vdot(descent, step)), problem.predictor(step)
-        if gain >= limit or relative_move(point, move) <= tol:
+        step, gain = _step(problem, point, factor)
+        if gain >= rate * last_gain:
             return point
-        if is_running_away(problem, gain, move):
+        move = problem.predictor(step)
+        if relative_move(point, move) <= tol or is_running_away(problem, gain, move):
             return point
         if (trial := line_search(problem, point, step, move, gain)) is None:
             return point
-        point, limit = trial, rate * gain
+        point, last_gain = trial, gain

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from skreplica._arrays import ROUNDING, TINY, Array
+from skreplica._arrays import ROUNDING, TINY, Array, largest_size
 from skreplica._linalg import add_gram, mirror, product_in_precision
 from skreplica.families._base import Family
 from skreplica.families._likelihood import Terms
@@ -30,6 +30,10 @@ class Point(NamedTuple):
     objective: float
 
 
+#: Where a search starts: coefficients, the optimum under another penalty, or None for zeros.
+Start: TypeAlias = Array | Point | None
+
+
 @dataclass(frozen=True)
 class Problem:
     """Minimise ``sum(weights * loss) + sum(l2 * coef^2) / 2 + sum(l1 * |coef|)``."""
@@ -49,10 +53,22 @@ class Problem:
         """The nuisance parameters of the model with no covariates."""
         return self.family.start(self.y, self.weights)
 
-    def warm_point(self, start: Array | None, shape: tuple[int, ...]) -> Point:
+    @cached_property
+    def has_l1(self) -> bool:
+        return bool(np.count_nonzero(self.l1))
+
+    @cached_property
+    def no_gain(self) -> float:
+        """A fall of the objective that counts as none."""
+        return ROUNDING * float(self.weights.sum()) / len(self.weights)
+
+    def warm_point(self, start: Start, shape: tuple[int, ...]) -> Point:
         """Evaluate at `start`, or at zeros of this shape if those are better."""
+        if isinstance(start, Point):
+            loss = self.weights @ start.terms.loss
+            return start._replace(objective=loss + self.penalty(start.coef))
         cold = self.at(np.zeros(shape), self.null_nuisance)
-        if start is None or not np.isfinite(start).all():
+        if start is None or not 0 < largest_size(start) < np.inf:
             return cold
         with np.errstate(all="ignore"):  # A base that diverged loses the comparison.
             warm = self.at(start, self.null_nuisance)
@@ -69,7 +85,8 @@ class Problem:
         return Point(coef, eta, nuisance, terms, self.weights @ terms.loss + self.penalty(coef))
 
     def penalty(self, coef: Array) -> float:
-        return float((coef**2 @ self.l2 / 2 + abs(coef) @ self.l1).sum())
+        lasso = (self.l1 * abs(coef)).sum() if self.has_l1 else 0.0
+        return float(np.vdot(coef, self.l2 * coef) / 2 + lasso)
 
     def descent(self, point: Point) -> Array:
         """Return minus the gradient of the objective's smooth part."""
@@ -90,7 +107,7 @@ class Problem:
 
     def each(self, values: Array) -> Array:
         """Repeat the columns' `values` for each predictor, in the order of the Hessian."""
-        return np.tile(values, self.family.n_predictors)
+        return np.concatenate([values] * self.family.n_predictors)
 
 
 class Optimum(NamedTuple):
@@ -128,15 +145,15 @@ def line_search(
 
 def relative_move(point: Point, move: Array) -> float:
     """Return the largest move of a predictor, relative to the size of the fit."""
-    scale = abs(point.eta).max() + abs(point.nuisance).max() + abs(point.terms.score).max()
-    return float(np.abs(move).max(initial=0) / (scale + TINY))
+    scale = largest_size(point.eta) + largest_size(point.nuisance) + largest_size(point.terms.score)
+    return largest_size(move) / (scale + TINY)
 
 
 def is_running_away(problem: Problem, gain: float, move: Array) -> bool:
     """Whether long steps have stopped lowering the loss, as on the way to infinity."""
     if problem.family.link.has_unit:
         return False
-    return bool(gain < ROUNDING * problem.weights.mean() and np.abs(move).max() > _LONG_MOVE)
+    return bool(gain < problem.no_gain and largest_size(move) > _LONG_MOVE)
 
 
 def is_crawling(problem: Problem, point: Point, last_gain: float, gain: float, move: Array) -> bool:
@@ -146,5 +163,5 @@ def is_crawling(problem: Problem, point: Point, last_gain: float, gain: float, m
     """
     if problem.family.link.has_unit:
         return False
-    is_level = gain > _SAME_GAIN * last_gain and np.abs(move).max() < _LONG_MOVE
+    is_level = gain > _SAME_GAIN * last_gain and largest_size(move) < _LONG_MOVE
     return bool(is_level and np.ptp(point.eta) > _WIDEST_RANGE)

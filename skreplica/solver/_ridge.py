@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skreplica._arrays import ROUNDING, Array, blocks
+from skreplica._arrays import ROUNDING, Array, blocks, largest_size
 from skreplica._linalg import (
     dtype_for,
     inverse_root,
@@ -29,32 +29,49 @@ class Ridge(WeightedRidge):
         super().__init__(X, has_level)
         self.is_dual, self.weights = X.shape[1] > _DUAL_RATIO * len(X), np.zeros(len(X))
         self._may_reuse = may_reuse and not self.is_dual and X.shape[1] >= _COSTLY_GRAM
+        self._gram: Array = np.zeros((0, 0))
         self._side = max(X.shape) if min(X.shape) >= _COSTLY_GRAM else min(X.shape)
 
     def factorise(self, weights: Array, penalty: Array) -> Array:
         if self.is_dual:  # It divides by the weights, and a row that is never at risk has none.
             weights = np.maximum(weights, ROUNDING * weights.mean())
-        growth, self.penalty = weights.sum() / (self.weights.sum() or np.nan), penalty
-        change = np.abs(weights - growth * self.weights).sum() / weights.sum()
-        if self._may_reuse and change < _SAME_WEIGHTS:
-            self.weights = growth * self.weights
-            self._gram *= growth
-        else:
-            self.weights, self.centre = weights, self.has_level * weights @ self.X / weights.sum()
+        self.penalty, self.root = penalty, np.zeros((0, 0))  # Frees the last root.
+        if not self._reuse_gram(weights):
+            self.weights, total = weights, weights.sum()
+            self.centre = self.has_level / total * (weights @ self.X)
             if not self.is_dual:
-                dtype = dtype_for(self._side, weights.sum() / penalty.min())
-                self._gram: Array = weighted_gram(dense(self.X), weights, dtype)
-                centre = (np.sqrt(weights.sum()) * self.centre).astype(dtype)
-                for part in blocks(len(centre), len(centre)):
-                    self._gram[part] -= centre[part, None] * centre
-        self.root = np.zeros((0, 0))  # Frees the last one.
-        if not self.is_dual:
-            dtype = dtype_for(self._side, (self._gram.diagonal() / penalty).max())
-            self.root = inverse_root(self._gram.astype(dtype, copy=False), penalty)
-            # ``1 - penalty * Sigma_jj``; in single precision, held to what a lone column would get.
-            alone = self._gram.diagonal() / (self._gram.diagonal() + penalty)
-            self.explained = np.clip(1 - penalty * column_squares(self.root), 1e-7 * alone, alone)
-            return self.explained
+                self._form_gram(total)
+        self.explained = self._factorise_dual() if self.is_dual else self._factorise_primal()
+        return self.explained
+
+    def _reuse_gram(self, weights: Array) -> bool:
+        """Scale the last Gram matrix to these weights if that will do. Return whether it did."""
+        if not self._may_reuse:
+            return False
+        growth = weights.sum() / (self.weights.sum() or np.nan)
+        if not np.abs(weights - growth * self.weights).sum() < _SAME_WEIGHTS * weights.sum():
+            return False
+        self.weights = growth * self.weights
+        self._gram *= growth
+        return True
+
+    def _form_gram(self, total: float) -> None:
+        dtype = dtype_for(self._side, total / self.penalty.min())
+        self._gram = weighted_gram(dense(self.X), self.weights, dtype)
+        centre = (total**0.5 * self.centre).astype(dtype, copy=False)
+        for part in blocks(len(centre), len(centre)):
+            self._gram[part] -= centre[part, None] * centre
+
+    def _factorise_primal(self) -> Array:
+        diagonal, penalty = self._gram.diagonal(), self.penalty
+        dtype = dtype_for(self._side, largest_size(diagonal / penalty))
+        self.root = inverse_root(self._gram.astype(dtype, copy=False), penalty)
+        # ``1 - penalty * Sigma_jj``; in single precision, held to what a lone column would get.
+        alone = diagonal / (diagonal + penalty)
+        return np.minimum(np.maximum(1 - penalty * column_squares(self.root), 1e-7 * alone), alone)
+
+    def _factorise_dual(self) -> Array:
+        penalty = self.penalty
         scale, share = np.sqrt(self.weights), self.has_level * self.weights / self.weights.sum()
         dtype = dtype_for(self._side, self.weights.max() * np.sum(1 / penalty))
         product = kernel(self.X, 1 / penalty, dtype)
@@ -70,8 +87,7 @@ class Ridge(WeightedRidge):
         self.root *= scale
         for part in blocks(*self.root.shape):
             self.root[part] -= np.outer(self.root[part].sum(axis=1), share)
-        self.explained = column_squares(self.X, self.root) / penalty
-        return self.explained
+        return column_squares(self.X, self.root) / penalty
 
     def _precondition(self, gradient: Array) -> Array:
         if not self.is_dual:

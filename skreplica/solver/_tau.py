@@ -5,7 +5,8 @@ One tau serves all rows on purpose: each row's own leverage is too noisy on heav
 
 import numpy as np
 
-from skreplica._arrays import ROUNDING, Array, as_matrices, mix, row_inverses
+from skreplica._arrays import ROUNDING, Array, as_matrices, largest_size, mix, row_inverses
+from skreplica._small_matrices import eigh, inverse
 
 
 def solve_tau(curvature: Array, counts: Array, df: float) -> float:
@@ -15,15 +16,15 @@ def solve_tau(curvature: Array, counts: Array, df: float) -> float:
     """
     k = curvature.size // len(counts)
     curvature, counts = curvature.ravel(), np.tile(counts, k) if k > 1 else counts
-    df = min(k * df, (1 - ROUNDING) * counts[curvature > 1e-100].sum())
+    df = min(k * df, (1 - ROUNDING) * counts.dot(curvature > 1e-100))
+    n, weighted = counts.sum(), counts * curvature
     # By Jensen's inequality this is below the root, and it is the root if the curvature is even.
-    tau = df / (counts.sum() - df) * counts.sum() / (counts @ curvature)
+    tau = df / (n - df) * n / counts.dot(curvature)
     for _ in range(500):
         damping = 1 / (1 + tau * curvature)
-        damped = counts * curvature * damping
-        step = (df - tau * damped.sum()) / (damped @ damping)
+        step = (df - tau * weighted.dot(damping)) / weighted.dot(damping * damping)
         tau += step
-        if step <= ROUNDING * tau:
+        if step <= 1e-5 * tau:  # A step leaves about its square.
             break
     return float(tau)
 
@@ -48,3 +49,22 @@ def damped_sums(curvature: Array, tau: Array, counts: Array) -> tuple[Array, Arr
     each = as_matrices(curvature)
     damping = row_inverses(np.eye(len(tau))[..., None] + mix(tau, each))
     return np.einsum("abn,bcn->ac", each * counts, damping), damping @ counts
+
+
+def df_from_spectrum(curvature: Array, counts: Array, over_ridge: Array, has_level: bool) -> Array:
+    """Return the K x K degrees of freedom of a ridge, from the eigenvalues of X'X `over_ridge`.
+
+    Rows act on a fit through g alone. So they spend what they would if all had the one curvature
+    that gives the same g at the same tau. That holds if curvature says nothing of a row's size.
+    """
+    tau = df = np.zeros(as_matrices(curvature).shape[:2])
+    for _ in range(1000):
+        g, damping = damped_sums(curvature, tau, counts)
+        even = g @ inverse(damping)
+        values, axes = eigh((even + even.T) / 2)
+        gains = np.outer(values, over_ridge)
+        last, df = df, axes * (has_level + np.sum(gains / (1 + gains), axis=1)) @ axes.T
+        if largest_size(df - last) < 1e-7 * df.trace():
+            break
+        tau = df @ inverse(g)
+    return df

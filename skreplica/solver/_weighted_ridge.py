@@ -66,6 +66,11 @@ class WeightedRidge(ABC):
 
         Those may be matrices, one for each row; this regression then serves to precondition.
         """
+        if weights.ndim == 1 and self._is_factorised:
+            total = score.sum()
+            target = product_in_precision(score, self.X) - total * self.centre - self.penalty * coef
+            move = self._precondition(target)
+            return move, self._moves(move) + self.has_level * total / self.weights.sum()
 
         def predictor(move: Array) -> Array:
             return self._moves(move[..., :-1]) + move[..., -1:]
@@ -82,12 +87,7 @@ class WeightedRidge(ABC):
             return gradient(times(weights, predictor(move)), self.penalty * move[..., :-1])
 
         target = gradient(score, -self.penalty * coef)
-        if weights.ndim == 1 and self._is_factorised:
-            move = precondition(target)
-        else:
-            move = conjugate_gradients(
-                product, precondition, target, _STEP_ACCURACY, _MOST_PRODUCTS
-            )[0]
+        move = conjugate_gradients(product, precondition, target, _STEP_ACCURACY, _MOST_PRODUCTS)[0]
         return move[..., :-1], predictor(move)
 
     def pulls(self, study: Study) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skreplica._arrays import TINY, Array, along, mean_eigenvalue, times
+from skreplica._arrays import TINY, Array, along, clamp, mean_eigenvalue, times
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._predictor import Predictor
 from skreplica.families._base import Classes
@@ -40,7 +40,7 @@ def calibrated(
         prior = 4 / (3 * prior_scale**2 + at**2)
         precision = trust * information + prior
         step = (trust * study.counts @ pull - prior * at) / precision
-        at += np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        at += clamp(step, -_LONGEST_STEP, _LONGEST_STEP)
         if abs(step) < _TOLERANCE:
             break
     slope, sd = float(np.exp(at)), ours.error_sd * (not family.predicts_by_score)

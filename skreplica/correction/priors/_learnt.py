@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skreplica._arrays import ROUNDING, Array
+from skreplica._arrays import ROUNDING, Array, along, largest_size
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._predictor import Predictor
 from skreplica.correction.priors import _gaussian
@@ -33,7 +33,7 @@ def shrink(analysis: Analysis) -> Shrunk:
     """Return the calibrated posterior mean, or the paper's filter where that has to do."""
     design = analysis.columns.design
     start, left_out = _gaussian.by_ridge(analysis)
-    has_noise = start.error_sd > 1e-7 * np.abs(left_out).max()
+    has_noise = start.error_sd > 1e-7 * largest_size(left_out)
     if design.p < _WORTH_LEARNING * design.n or not has_noise:
         return with_fallback(analysis, start, left_out)._replace(reason="there is little to shrink")
     found = None
@@ -65,7 +65,8 @@ def _calibrated(analysis: Analysis, found: Propagated) -> Shrunk:
     final, share = shrunk.predictor, shrunk.base_share
     if share:
         final = calibrated(analysis, final, _BASE_SLOPE_SD)[0]
-    signal = np.mean(study.mean(study.centre(eta) ** 2))
+    centred = study.centre(eta)
+    signal = study.mean(along(centred, centred)) / family.n_predictors
     shrinkage = (1 - share) * error / (error + signal)
 
     def held_out_of_all() -> Array:

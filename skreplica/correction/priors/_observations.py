@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from skreplica._arrays import TINY, Array, along, blocks, products
+from skreplica._small_matrices import eigh
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._effective_units import cluster_correlation, satterthwaite
 from skreplica.correction.priors._propagation import Propagated, cavity_noise
@@ -50,19 +51,20 @@ class Observations:
         mass, means, variances = priors.components(observed[:, order], noise[None, order], order)
         # Quasi-random pairs: the fractional parts of the multiples of two irrational numbers.
         n_draws = math.ceil(_DRAWS / p)
-        pick, deviate = np.outer(np.sqrt([2, 3]), np.arange(1, n_draws * p + 1)) % 1
-        columns = np.repeat(np.arange(p), n_draws)
-        component = (np.cumsum(mass[:-1], axis=0)[:, columns] < pick).sum(axis=0)
-        sizes = np.sqrt((means**2).sum(axis=1))[component, columns]
-        errors = np.sqrt(variances[component, 0, columns]) * ndtri(deviate)
-        totals = np.cumsum(np.sort((sizes + errors) ** 2)[::-1])
-        return max((int(np.searchsorted(totals, totals[-1] / 2)) + 1) / len(totals), 1 / p)
+        multiples, columns = np.arange(1.0, n_draws * p + 1), np.arange(p).repeat(n_draws)
+        pick, deviate = np.modf(2**0.5 * multiples)[0], np.modf(3**0.5 * multiples)[0]
+        # Column j's masses are laid end to end between j and j + 1, so one search finds them all.
+        drawn = mass.T.cumsum()[:-1].searchsorted(columns + pick)
+        sizes = np.sqrt((means**2).sum(axis=1)).T.take(drawn)
+        errors = np.sqrt(variances[:, 0].T.take(drawn)) * ndtri(deviate)
+        totals = np.sort((sizes + errors) ** 2)[::-1].cumsum()
+        return max((int(totals.searchsorted(totals[-1] / 2)) + 1) / len(totals), 1 / p)
 
 
 def observe(analysis: Analysis, found: Propagated) -> Observations:
     """Keep the columns' cavities."""
     study, ridge, p = analysis.fit.study, found.ridge, analysis.columns.design.p
-    information, axes = np.linalg.eigh(products(found.score, found.score, study.counts))
+    information, axes = eigh(products(found.score, found.score, study.counts))
     factor, n_units = np.ones(p), np.full(p, np.inf)
     if study.is_robust:
         factor, n_units = _sandwich(analysis, found)
@@ -71,7 +73,7 @@ def observe(analysis: Analysis, found: Propagated) -> Observations:
         axes,
         (information + TINY) / (information + TINY).mean(),
         ridge.penalty,
-        np.clip(ridge.explained.astype(float), 1e-12, 1 - 1e-12),
+        ridge.explained.astype(float).clip(1e-12, 1 - 1e-12),
         float(ridge.weights.sum() / study.counts.sum()),
         factor,
         n_units,

@@ -8,6 +8,7 @@ So two blocks that clearly differ go their own ways, and thirty small ones that 
 import numpy as np
 
 from skreplica._arrays import Array
+from skreplica._small_matrices import solve
 
 _AT_LIMIT = 1e-14  # Stands for 0, the variance of a parameter that is held at a limit.
 
@@ -17,7 +18,7 @@ class Pooling:
 
     def __init__(self, means: Array, precisions: Array, widths: Array, n_blocks: int) -> None:
         self._means, self._precisions, self._n_blocks = means, precisions, n_blocks
-        self._expected = widths**2
+        self._expected, self._identity = widths**2, np.eye(len(means))
         # Many blocks start close together, since each has few data to bring it back.
         self._variances = self._expected / max(n_blocks - 1, 1)
         self._gaps = np.zeros((n_blocks, len(widths)))
@@ -33,16 +34,16 @@ class Pooling:
 
     def newton_step(self, gradient: Array, information: Array, is_free: Array) -> Array:
         """Solve for all blocks together, by eliminating the common parameters. Learn the widths."""
-        identity = np.eye(len(self._means))
-        information = information + ~is_free[:, None] * identity / _AT_LIMIT
+        identity, held = self._identity, np.where(is_free, 0.0, 1 / _AT_LIMIT)
         if self._n_blocks == 1:  # Its parameters are the common ones.
-            stiffness = information[0] + self._precisions * identity
-            return is_free * np.linalg.solve(stiffness, gradient[0])
+            stiffness = information[0] + (held + self._precisions) * identity
+            return is_free * solve(stiffness, gradient[0])
+        information = information + held[:, None] * identity
         ties = identity / self._variances
         alone = np.linalg.inv(information + ties)
         own = np.einsum("gij,gj->gi", alone, gradient)
         stiffness = np.diag(self._precisions) + ties @ np.sum(alone @ information, axis=0)
-        common = np.linalg.solve(stiffness, ties @ own.sum(axis=0))
+        common = solve(stiffness, ties @ own.sum(axis=0))
         self._learn_widths(1 - np.einsum("gii->gi", alone @ ties))
         return is_free * (own + alone @ ties @ common)
 

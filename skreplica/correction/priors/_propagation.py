@@ -24,7 +24,7 @@ _MAX_ROUNDS = 80
 # The prior stops learning here. What still drifts then is a direction that the data leave open.
 _LEARNING_ROUNDS = 25
 _TOLERANCE = 0.02  # A whole step's move, over the predictor's standard deviation.
-# The share of each update that is taken, and the factor on it whenever two moves are so opposed.
+# The share of each update that wide data take, and the factor on it when two moves are so opposed.
 _DAMPING, _OPPOSED = 0.7, -0.6
 # On wide data the noise can drift to 0, which leaves no limit to converge to. So least squares
 # starts from at least this share of the signal, and other losses keep this share of their start.
@@ -73,7 +73,7 @@ class _Rows:
     def update(self, cavity: Array, variance: Spread, widening: float, step: float) -> None:
         family, study = self.family, self.study
         terms, power = self._terms(cavity, variance)
-        if len(self.nuisance) > len(np.atleast_2d(cavity)):  # The ridge has only the intercepts.
+        if len(self.nuisance) > family.n_predictors:  # The ridge has only the intercepts.
             untempered = terms._replace(score=terms.score / power)
             change = family.nuisance_step(self.y, study.population, untempered, self.nuisance)
             if np.isfinite(family.nuisance_loss(self.nuisance + change)):
@@ -129,7 +129,9 @@ def propagate(analysis: Analysis, start: Predictor) -> Propagated | None:
         columns.design.ridges(analysis.has_level, is_even),
     )
     own: Spread = variance
-    step, widening, last = _DAMPING, 1.0, np.zeros_like(eta)
+    # Updates disturb each other by about the root of p / n, so tall data need less damping.
+    step = 1 - (1 - _DAMPING) * min(coef.size / study.n, 1) ** 0.5
+    widening, last = 1.0, np.zeros_like(eta)
     for n_rounds in range(1, _MAX_ROUNDS + 1):
         report(f"learning the prior, round {n_rounds}")
         rows.update(cavity, own, widening, 1.0 if n_rounds == 1 else step)

@@ -10,17 +10,17 @@ block of columns has its own four parameters, which `Pooling` draws towards comm
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
 from skreplica._arrays import Array
 from skreplica.correction.priors._pooling import Pooling
 
 _NODES = np.linspace(-3.5, 3.5, 15)  # For the integral over u.
-_LOG_MASS = -(_NODES**2) / 2
+_LOG_MASS = -(_NODES[:, None] ** 2) / 2
 _SUMS = np.array([np.ones(len(_NODES)), _NODES]) / 2  # Halves of a sum, and of one times u.
-# The scale, the spread and the two powers have weak normal priors, and limits.
+# The scale, the spread and the two powers have weak normal priors, and limits. The least spread is
+# as good as none, but can be divided by.
 _MEANS, _PRECISIONS = np.array([0, 1, 0.5, 0.5]), np.array([0, 1 / 1.5**2, 4, 4])
-_LOWER, _UPPER = np.array([-np.inf, 0, 0, 0]), np.array([np.inf, 3, 1, 1])
+_LOWER, _UPPER = np.array([-np.inf, 0.01, 0, 0]), np.array([np.inf, 3, 1, 1])
 # The scale's prior rises as this power of the variance, which keeps the signal above 0.
 _LIFT = 0.25
 # A parameter's step grows while it keeps its direction, up to a limit, and halves when it turns.
@@ -28,6 +28,12 @@ _SPEED_UP, _TOP_SPEED = 1.3, 6
 # How far each parameter is expected to differ between blocks. Clinical columns may well have a
 # thousand times the variance of genes.
 _BETWEEN_BLOCKS = np.array([5, 1, 0.3, 0.3])
+
+
+def _masses(logs: Array) -> Array:
+    """Return the softmax of each column. scipy's takes longer over its checks."""
+    masses = np.exp(logs - logs.max(axis=0))
+    return masses / masses.sum(axis=0)
 
 
 class Priors(NamedTuple):
@@ -48,10 +54,10 @@ class Priors(NamedTuple):
         spreads, p = self.spreads[columns], len(self.spreads)
         variances = np.exp(np.outer(_NODES, spreads) - spreads**2 / 2) * self.variances[columns]
         total = np.vstack([variances, 0 * spreads + self.variances.sum()])[:, None] + noise
-        mass = np.log(np.append(p * softmax(_LOG_MASS), 1))[:, None]
+        mass = np.log(np.append(p * _masses(_LOG_MASS), 1))[:, None]
         mass = mass - np.sum(np.log(total) + observed**2 / total, axis=1) / 2
         kept = 1 - noise / total
-        return softmax(mass, axis=0), kept * observed, kept * noise
+        return _masses(mass), kept * observed, kept * noise
 
 
 class ScaleMixture:
@@ -60,7 +66,8 @@ class ScaleMixture:
     def __init__(
         self, signal: float, labels: Array, log_variance: Array, log_kurtosis: Array
     ) -> None:
-        _, self._labels, self.sizes = np.unique(labels, return_inverse=True, return_counts=True)
+        sizes = np.bincount(labels)  # Blocks that have no column here are left out.
+        self._labels, self.sizes = (sizes > 0).cumsum()[labels] - 1, sizes[sizes > 0]
         features = np.array([log_variance, -log_kurtosis])
         self._features = features - (self._sums(features) / self.sizes[:, None])[self._labels].T
         # How each parameter moves a column's log variance, were its effect normal.
@@ -90,11 +97,12 @@ class ScaleMixture:
 
     def by_column(self) -> Priors:
         """Return the priors as they stand."""
-        scale, spreads, *powers = self.parameters.T[:, self._labels]
-        logs = scale + powers[0] * self._features[0] + powers[1] * self._features[1]
-        return Priors(np.exp(logs), spreads)
+        own = self.parameters.T.take(self._labels, axis=1)
+        return Priors(np.exp((own * self._of_normal).sum(axis=0)), own[1])
 
-    def learn(self, observed: Array, noise: Array, excess: float, step: float) -> Array:
+    def learn(
+        self, observed: Array, noise: Array, excess: float, step: float
+    ) -> tuple[Array, Array]:
         """Return the posterior mean over `observed`, and its derivative; then take a `step` uphill.
 
         Each column has one observation of its effect with variance `noise`, or one for each
@@ -106,13 +114,14 @@ class ScaleMixture:
         factors = np.exp((_NODES[:, None] - spreads / 2) * spreads)
         left = 1 / (1 + factors * (variances / noise))
         kept, ratio = 1 - left, left * squares
-        mass = softmax(_LOG_MASS[:, None] + (count * np.log(left) - ratio) / 2, axis=0)
+        mass = _masses(_LOG_MASS + (count * np.log(left) - ratio) / 2)
         weighted = mass * kept
         mean = np.maximum(weighted.sum(axis=0), 1e-14)
         slope = mean + (mass * (kept - mean) ** 2).sum(axis=0) * squares / count
 
-        own, by_node = _SUMS @ (weighted * (ratio - count))
-        gradients = np.array([own, by_node - spreads * own, *own * self._features])
+        by_variance = _SUMS @ (weighted * (ratio - count))
+        gradients = by_variance[0] * self._of_normal
+        gradients[1] = by_variance[1] - spreads * by_variance[0]
         shares = self._sums(variances) / variances.sum()
         gradient = self._sums(gradients)
         gradient[:, 0] += (_LIFT - excess) * shares
@@ -121,11 +130,14 @@ class ScaleMixture:
         normal = mean * self._of_normal
         information = self._products(gradients) + count / 4 * self._products(normal)
         total = self._sums(normal)
-        total /= total[:, :1]
+        total = total / total[:, :1]
         firmness = count / 4 * self._sums(mean * (1 - mean)) + (_LIFT + excess) * shares
         information += firmness[:, None, None] * total[:, None] * total[:, :, None]
+        # Near 0 the spread acts through its square, which bends the likelihood while the columns'
+        # gradients vanish. Without that curvature, the spread would bounce off 0.
+        information[:, 1, 1] -= np.minimum(gradient[:, 1], 0) / self.parameters[:, 1]
         self._climb(gradient, information, step)
-        return np.array([mean, slope])
+        return mean, slope
 
     def _climb(self, gradient: Array, information: Array, step: float) -> None:
         gradient = gradient + self._pooling.pull(self.parameters)

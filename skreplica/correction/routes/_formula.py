@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from skreplica._arrays import Array, as_matrices, mix, row_roots
-from skreplica._linalg import apply_to_grams, cholesky, symmetric_power
+from skreplica._linalg import apply_to_grams, cholesky
 from skreplica._matrix import Matrix, dense
+from skreplica._small_matrices import symmetric_power
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._covariance import CoefCovariance, Source
 from skreplica.correction._effective_units import effective_units

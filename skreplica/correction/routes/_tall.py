@@ -4,6 +4,7 @@ import numpy as np
 
 from skreplica._arrays import TINY, Array, blocks
 from skreplica._linalg import weighted_gram
+from skreplica._small_matrices import eigh
 from skreplica.correction._analysis import Analysis
 from skreplica.correction._covariance import CoefCovariance
 from skreplica.correction._overfitting import limited, reach
@@ -38,7 +39,7 @@ def _covariance(analysis: Analysis) -> CoefCovariance:
         if family.has_free_scale:
             root = _between_pearson_and_sandwich(analysis, factor.item())
         else:
-            sizes, axes = np.linalg.eigh(factor)
+            sizes, axes = eigh(factor)
             logs = limited(np.log(np.maximum(sizes, TINY)), analysis.variance_overfitting)
             factor = axes * np.exp(logs) @ axes.T
     return classical_covariance(analysis.columns, fit, root).transformed(theory.gain(factor))
