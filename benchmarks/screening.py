@@ -16,6 +16,7 @@ SCREENS = [
     Screen("logistic", 400, 300, 8, 2.5, "normal", "weights"),
     Screen("linear", 300, 400, 10, 2, "groups", "unequal noise"),
     Screen("cox", 300, 400, 8, 1.5, "normal", "strata"),
+    Screen("linear", 120, 200, 5, 2),
     Screen("classes", 300, 200, 8, 1.5),
     Screen("gamma", 300, 400, 8, 0.8),
     Screen("tweedie", 300, 400, 8, 1.2),

@@ -39,6 +39,14 @@ def test_most_effects_are_found_within_the_rate(screen):
     assert rate < 0.2
 
 
+def test_the_rate_holds_when_few_rows_must_give_the_noise():
+    """Its standard error is 0.02. Taking the last round's noise for known would give 0.18."""
+    screen = Screen("linear", 60, 200, 3, 2)
+    power, rate = np.mean([screened(screen, seed) for seed in range(80)], axis=0)
+    assert power > 0.9
+    assert rate < 0.14
+
+
 def test_it_finds_more_than_the_summary():
     found = np.zeros(2)
     for seed in range(4):

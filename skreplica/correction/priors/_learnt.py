@@ -74,7 +74,7 @@ def _calibrated(analysis: Analysis, found: Propagated) -> Shrunk:
 
     # A slope that also does the averaging is no estimate of 1, so its distance counts as error.
     variance += family.predicts_by_score * (1 / slope - 1) ** 2
-    posterior, observations = _posterior(analysis, found, variance), observe(analysis, found)
+    posterior, observations = _posterior(analysis, found, variance), observe(analysis, found, own)
     excess = np.maximum(found.widening * own / error - posterior.ordinary, 0)
     return Shrunk(
         final._replace(held_out=held_out_of_all),

@@ -32,8 +32,8 @@ class Observations:
     penalty: Array
     explained: Array
     row_weight: float  #: The mean weight of an observation in the ridge regression.
-    robust_factor: Array  #: The sandwich's variance over the model's; 1 without the sandwich.
-    n_units: Array  #: How many equal units that rests on; infinite without the sandwich.
+    robust_factor: Array  #: The variance that the scores show, over the model's; 1 if it is fixed.
+    n_units: Array  #: How many equal units that rests on; infinite if it is fixed.
     prior_variances: Array
     prior_spreads: Array
 
@@ -61,13 +61,19 @@ class Observations:
         return max((int(totals.searchsorted(totals[-1] / 2)) + 1) / len(totals), 1 / p)
 
 
-def observe(analysis: Analysis, found: Propagated) -> Observations:
-    """Keep the columns' cavities."""
+def observe(analysis: Analysis, found: Propagated, pulls: Array) -> Observations:
+    """Keep the columns' cavities, given the rows' `pulls` in the last ridge regression."""
     study, ridge, p = analysis.fit.study, found.ridge, analysis.columns.design.p
     information, axes = eigh(products(found.score, found.score, study.counts))
     factor, n_units = np.ones(p), np.full(p, np.inf)
+    weights = ridge.weights / study.counts
+    expected = weights / (1 + weights * pulls) * study.free_share  # Of each row's squared score.
     if study.is_robust:
-        factor, n_units = _sandwich(analysis, found)
+        factor, n_units = _sandwich(analysis, found, expected)
+    elif analysis.family.has_free_scale:
+        # The rounds end once the predictor is still, and the dispersion may lag behind by a tenth.
+        factor *= max(information.mean() / (study.counts @ expected), 1)
+        n_units[:] = study.n - ridge.explained @ ridge.explained  # For least squares, n - p.
     return Observations(
         axes.T @ np.atleast_2d(found.coef),
         axes,
@@ -81,7 +87,7 @@ def observe(analysis: Analysis, found: Propagated) -> Observations:
     )
 
 
-def _sandwich(analysis: Analysis, found: Propagated) -> tuple[Array, Array]:
+def _sandwich(analysis: Analysis, found: Propagated, expected: Array) -> tuple[Array, Array]:
     """Compare the variance of each column's total score with what the ridge takes it to be.
 
     Unequal noise shows in the scores as they are. The likeness of cluster-mates does not, because
@@ -90,7 +96,6 @@ def _sandwich(analysis: Analysis, found: Propagated) -> tuple[Array, Array]:
     """
     X, study, ridge = analysis.columns.design.X, analysis.working.sample.study, found.ridge
     weights = ridge.weights / study.counts
-    expected = weights / (1 + weights * ridge.pulls(study)) * study.free_share
     shifts = found.widening * ridge.unit_shifts(found.score, study)
     held_out = np.atleast_2d(found.score + weights * shifts)
     correlations = [cluster_correlation(way, analysis.fit, held_out) for way in study.ways]
