@@ -12,11 +12,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.utils.parallel import delayed
-from threadpoolctl import threadpool_limits
 
 from skreplica._arrays import Array
 from skreplica._linalg import inverse_root
-from skreplica._progress import in_parallel
+from skreplica._progress import in_parallel, one_thread
 from skreplica.bases._objective import unfreeze, with_chosen_penalty
 from skreplica.correction._analysis import Analysis
 from skreplica.estimators._corrected import ReplicaCorrected
@@ -174,7 +173,7 @@ def _refit(
     template: Any, X: Array, y: Any, rows: dict[str, Any], truth: Array, confidence_level: float
 ) -> Array | str:
     """Return raw and debiased coefficients with their margins towards the truth, or an error."""
-    with threadpool_limits(1), held_warnings():
+    with one_thread(), held_warnings():
         try:
             result = (model := clone(template))._fit(X, y, rows["sample_weight"], rows, {})
         except (ValueError, FloatingPointError) as error:

@@ -267,6 +267,7 @@ class Fitting(Wrapper):
         self.weight_type_ = analysis.fit.study.weight_type
         self.inflation_ = analysis.truth.inflation
         self.signal_sd_ = analysis.signal_sd * family.spread_factor
-        variance = np.mean(columns.scale[columns.varying] ** 2) if len(columns.varying) else 1
+        scales = columns.scale[columns.varying]
+        variance = scales @ scales / len(scales) if len(scales) else 1
         self.signal_strength_ = float(self.signal_sd_ / np.sqrt(variance))
         self.order_parameters_ = order_parameters(result)

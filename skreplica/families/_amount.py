@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from skreplica._arrays import TINY, Array
 from skreplica.families._intercept import InterceptFamily
-from skreplica.families._likelihood import Rows, Spread
+from skreplica.families._likelihood import Rows, Spread, Terms
 from skreplica.families._links import LOG
 from skreplica.families._log_linear import capped_exp
 from skreplica.inputs._rows import are_whole
@@ -61,6 +61,23 @@ class Amount(InterceptFamily):
         y = y / self.y_unit
         return *super().rows(y, nuisance - np.log(self.y_unit)), np.log(np.where(y > 0, y, 1))
 
+    def profile(self, y: Array, weights: Array, eta: Array, start: Array) -> tuple[Array, Terms]:
+        """The intercept has a closed form, which leaves the search only to confirm it."""
+        if self.fit_intercept:
+            relative, top = self._relative_means(eta)
+            start = np.array([self._log_scale(y, weights, relative) - top])
+        return super().profile(y, weights, eta, start)
+
+    def _relative_means(self, eta: Array) -> tuple[Array, float]:
+        """Return the means over the largest, and the log of that, with no intercept."""
+        top = (log_mean := eta + self.offset).max()
+        return np.exp(np.maximum(log_mean - top, -100)), top
+
+    def _log_scale(self, y: Array, weights: Array, means: Array) -> float:
+        """Return the log of the factor on `means` under which the scores add up to 0."""
+        own = weights * self.precision * means ** (1 - self.power)
+        return np.log(own @ y / (own @ means))
+
     def score_overlap(self, rows: Rows, cavity: Array, tau: Spread) -> Array:
         """A higher mean brings more events, and in the share ``power - 1`` larger ones.
 
@@ -95,13 +112,12 @@ class Amount(InterceptFamily):
         A row counts by the share of its variance that is not due to that error. Otherwise one row
         with a huge and uncertain mean would set both alone.
         """
-        top = (log_mean := mean + self.offset).max()
-        relative, power = np.exp(np.maximum(log_mean - top, -100)), self.power
+        (relative, top), power = self._relative_means(mean), self.power
         error, share = np.expm1(min(sd**2, 30)), np.ones(len(y))
         for _ in range(5 if sd else 1):
-            own = weights * share * self.precision * relative ** (1 - power)
-            level = self.fit_intercept * (np.log(own @ y / (own @ relative)) - top - sd**2 / 2)
-            expected = relative * capped_exp(level + top + sd**2 / 2)
+            level = self._log_scale(y, weights * share, relative) - top - sd**2 / 2
+            level *= self.fit_intercept
+            expected = relative * capped_exp(np.asarray(level + top + sd**2 / 2))
             by_error, own = error * self.precision * expected ** (2 - power), weights * share**2
             pearson = own @ (self.precision * (y - expected) ** 2 / expected**power)
             dispersion = max(pearson - own @ by_error, pearson / 20, TINY) / own.sum()

@@ -85,11 +85,12 @@ class Logistic(LogitModel):
 
     def closed_marginal(self, rows: Rows, mean: Array, sd: Spread, power: Spread) -> Terms | None:
         """The odds at a node are the row's times the node's, which spares nearly every `exp`."""
-        if isinstance(sd, np.ndarray) or isinstance(power, np.ndarray):
+        is_shared = not isinstance(sd, np.ndarray) and not isinstance(power, np.ndarray)
+        if not (is_shared and power == 1 and 0 < sd < _PLAIN_SD):
             return None
         sign = 2 * rows[0] - 1
         margin = sign * (mean + rows[1])
-        if not (power == 1 and 0 < sd < _PLAIN_SD and largest_size(margin) < _PLAIN_MARGIN):
+        if not largest_size(margin) < _PLAIN_MARGIN:
             return None
         nodes, weights = normal_rule(float(sd), self.resolution)
         odds = np.exp(sd * nodes)[:, None] * np.exp(-margin)  # Of the other outcome.

@@ -41,9 +41,10 @@ class NoiseLaw(NamedTuple):
 
 
 def _logistic(x: Array) -> tuple[Array, Array, Array, Array]:
-    shared = np.log1p(np.exp(-np.abs(x)))
+    odds = np.exp(-np.abs(x))
+    shared, slope = np.log1p(odds), np.copysign((1 - odds) / (1 + odds), -x)
     log_cdf, log_survival = np.minimum(x, 0) - shared, -np.maximum(x, 0) - shared
-    return log_cdf, log_survival, log_cdf + log_survival, -np.tanh(x / 2)
+    return log_cdf, log_survival, log_cdf + log_survival, slope
 
 
 def _normal(x: Array) -> tuple[Array, Array, Array, Array]:

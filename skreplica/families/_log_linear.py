@@ -15,17 +15,21 @@ def capped_exp(log_rate: Array) -> Array:
     return np.exp(np.minimum(log_rate, _MAX_LOG_RATE))
 
 
+def exponential_proximal(centre: Array, tau: Spread, count: Spread, level: Array) -> Array:
+    """Solve ``xi = centre + tau * (count - exp(xi + level))`` with Wright's omega function."""
+    shifted, log_scale = centre + tau * count, np.log(tau) + level
+    omega = wrightomega(shifted + log_scale)
+    # The two forms are equal; the first avoids cancellation when the count is large.
+    return np.where(omega > 1, np.log(np.maximum(omega, 1)) - log_scale, shifted - omega)
+
+
 class LogLinear:
     """Mixin for a loss ``exp(eta + offset) - count * eta`` with rows ``(count, offset, ...)``."""
 
     resolution = 0.45
 
     def proximal(self, rows: Rows, centre: Array, tau: Spread) -> Array:
-        """Solve ``xi = centre + tau * score(xi)`` with Wright's omega function."""
-        shifted, log_scale = centre + tau * rows[0], np.log(tau) + rows[1]
-        omega = wrightomega(shifted + log_scale)
-        # The two forms are equal; the first avoids cancellation when the count is large.
-        return np.where(omega > 1, np.log(np.maximum(omega, 1)) - log_scale, shifted - omega)
+        return exponential_proximal(centre, tau, rows[0], rows[1])
 
     def posterior_shape(
         self, rows: Rows, mean: Array, sd: Spread, power: Spread

@@ -13,23 +13,27 @@ from scipy import sparse
 
 from skreplica._arrays import Array
 
+_LONG_STEP = (
+    400  # From so many entries in each step of a running total, a loop in Python is faster.
+)
+
 
 class Spans:
     """Row i covers the slots from ``start[i]`` up to, but not including, ``stop[i]``."""
 
     def __init__(self, start: Array, stop: Array, n_slots: int) -> None:
         self.start, self.stop, self.n_slots = start, stop, n_slots
-        #: Each has a block size, 1 for ends of blocks or -1 for starts, its rows and their slots.
+        #: How many slots a row covers from the first on, or 0 if it starts later.
+        self._from_first = np.where(start == 0, stop, 0)
+        #: The later ones' block size, 1 for ends of blocks or -1 for starts, rows and slots.
         self._pieces = list(self._cut())
 
     def _cut(self) -> Iterator[tuple[int, int, Array, Array]]:
         start, last = self.start, self.stop - 1
-        rows = np.flatnonzero((start == 0) & (last >= 0))
-        yield self.n_slots, -1, rows, last[rows]
-        if len(rest := np.flatnonzero((start > 0) & (last >= start))):
-            levels = np.frexp(start[rest] ^ last[rest])[1]
+        if len(later := np.flatnonzero((start > 0) & (last >= start))):
+            levels = np.frexp(start[later] ^ last[later])[1]
             for level in np.unique(levels):
-                rows, size = rest[levels == level], 2 ** max(int(level) - 1, 0)
+                rows, size = later[levels == level], 2 ** max(int(level) - 1, 0)
                 yield size, -1, rows, last[rows]
                 if level:
                     yield size, 1, rows, start[rows]
@@ -45,30 +49,39 @@ class Spans:
         """Sum `values`, or ``values * X``, over the rows that cover each slot."""
         if X is not None and X.shape[1] == 1:  # Far faster than building a sparse matrix.
             return self.by_slot(values * X[:, 0])[:, None]
-        total = None
+        total = _tally(self._from_first, slice(None), values, X, self.n_slots + 1)[1:]
+        total = _accumulate(total, self.n_slots, -1)
         for size, direction, rows, slots in self._pieces:
-            length = -(-self.n_slots // size) * size
-            if X is None:
-                table = np.bincount(slots, values[rows], length).astype(float, copy=False)
-            else:  # The rows are in order, so each is a column of this matrix with no sorting.
-                starts = np.searchsorted(rows, np.arange(len(X) + 1))
-                table = sparse.csc_array((values[rows], slots, starts), (length, len(X))) @ X
-            table = _accumulate(table, size, direction)[: self.n_slots]
-            total = table if total is None else np.add(total, table, out=total)
-        return np.asarray(total)
+            table = _tally(slots, rows, values, X, -(-self.n_slots // size) * size)
+            total += _accumulate(table, size, direction)[: self.n_slots]
+        return total
 
     def by_row(self, values: Array) -> Array:
         """Sum the slots' `values` over each row's span."""
-        total = np.zeros((len(self.start), *values.shape[1:]))
+        table = np.concatenate([np.zeros((1, *values.shape[1:])), values])
+        total = _accumulate(table, len(table), 1).take(self._from_first, axis=0)
         for size, direction, rows, slots in self._pieces:
             table = np.concatenate([values, np.zeros((-len(values) % size, *values.shape[1:]))])
             total[rows] += _accumulate(table, size, -direction)[slots]
         return total
 
 
+def _tally(slots: Array, rows: Array | slice, values: Array, X: Array | None, length: int) -> Array:
+    """Sum `values`, or ``values * X``, over those of these rows that have each slot."""
+    if X is None:
+        return np.bincount(slots, values[rows], length).astype(float, copy=False)
+    # The rows are in order, so each is a column of this matrix with no sorting.
+    starts = np.searchsorted(np.arange(len(X))[rows], np.arange(len(X) + 1))
+    return sparse.csc_array((values[rows], slots, starts), (length, len(X))) @ X
+
+
 def _accumulate(table: Array, size: int, direction: int) -> Array:
     """Replace `table` by its running totals within blocks, forwards or backwards."""
     table = np.ascontiguousarray(table)
     view = table.reshape(len(table) // size, size, *table.shape[1:])[:, ::direction]
-    np.add.accumulate(view, axis=1, out=view)
+    if table.size < _LONG_STEP * size:
+        np.add.accumulate(view, axis=1, out=view)
+    else:  # numpy would walk down one column at a time.
+        for step in range(1, size):
+            view[:, step] += view[:, step - 1]
     return table

@@ -9,7 +9,7 @@ from skreplica._arrays import Array
 from skreplica.families._amount import Amount, poisson_quantile
 from skreplica.families._base import Family
 from skreplica.families._likelihood import Rows, Spread, Terms, bracketed_proximal
-from skreplica.families._log_linear import capped_exp
+from skreplica.families._log_linear import capped_exp, exponential_proximal
 from skreplica.inputs._study import Study
 
 
@@ -76,6 +76,11 @@ class Gamma(Tweedie):
 
     def __init__(self, fit_intercept: bool = True) -> None:
         super().__init__(fit_intercept, 2.0)
+
+    def proximal(self, rows: Rows, centre: Array, tau: Spread) -> Array:
+        """In minus the predictor, the loss is Poisson's for a count of 1."""
+        _, level, log_y, weight = rows
+        return -exponential_proximal(-centre, tau * weight, 1.0, log_y - level)
 
     def sample(
         self, y: Array, eta: Array, nuisance: Array, noise: float, chance: Array, rng: Any

@@ -15,10 +15,9 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.parallel import delayed
 from sklearn.utils.validation import check_is_fitted
-from threadpoolctl import threadpool_limits
 
 from skreplica._arrays import Array
-from skreplica._progress import fitting, in_parallel, report
+from skreplica._progress import fitting, in_parallel, one_thread, report
 from skreplica.estimators._corrected import ReplicaCorrected
 from skreplica.estimators._report import on_raw_rows
 from skreplica.imputation import _imputers, _new_rows
@@ -92,7 +91,7 @@ class Fits(MetaEstimatorMixin, BaseEstimator):
         if self.imputer is not None and not hasattr(self.imputer, "fit_transform"):
             raise ValueError(f"imputer must be None or a transformer; got {self.imputer!r}.")
         check_count("n_imputations", self.n_imputations, at_least=2)
-        with fitting(self, bool(self.verbose)), threadpool_limits(1):
+        with fitting(self, bool(self.verbose)), one_thread():
             self._fit(X, y, *self._routed("fit", params))
         return self
 
@@ -227,7 +226,7 @@ def _impute_and_fit(
     rng: Any,
 ) -> tuple[Any, Array, list[Any]]:
     """Return the fitted clone, the imputed values and our own warnings."""
-    with threadpool_limits(1), held_warnings() as held:
+    with one_thread(), held_warnings() as held:
         fills = np.zeros(0) if draw is None else draw(rng)
         if draw is not None:
             X = variables.filled(table := Table(X), variables.read(table)[1], fills)

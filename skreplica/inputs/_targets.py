@@ -46,6 +46,11 @@ def _require_complete(values: Array, name: Any = None) -> None:
 def _column(y: Any, n_rows: int) -> Array:
     _require_given(y)
     name = getattr(y, "name", None) or None
+    if fields := getattr(getattr(y, "dtype", None), "names", None):
+        raise ValueError(
+            f"y must be one column, but has the fields {listing(fields)}. For a time to an event, "
+            "use ReplicaCorrectedCoxPH."
+        )
     if isinstance(y, pd.Series | pd.DataFrame | pd.Categorical):
         _require_complete(np.where(np.asarray(pd.isna(y)).ravel(), np.nan, 0), name)
     elif isinstance(y, np.ma.MaskedArray):

@@ -82,7 +82,7 @@ class Problem:
         """Evaluate at `coef`; the search for the nuisance parameters starts from `nuisance`."""
         eta = self.predictor(coef) if eta is None else eta
         nuisance, terms = self.family.profile(self.y, self.weights, eta, nuisance)
-        return Point(coef, eta, nuisance, terms, self.weights @ terms.loss + self.penalty(coef))
+        return Point(coef, eta, nuisance, terms, self.weights.dot(terms.loss) + self.penalty(coef))
 
     def penalty(self, coef: Array) -> float:
         lasso = (self.l1 * abs(coef)).sum() if self.has_l1 else 0.0
@@ -133,7 +133,7 @@ def line_search(
     problem: Problem, point: Point, step: Array, move: Array, gain: float
 ) -> Point | None:
     """Halve `step`, and the predictor's `move`, until they earn a share of the promised `gain`."""
-    rounding = 1e-13 * (problem.weights @ np.abs(point.terms.loss) + abs(point.objective))
+    rounding = 1e-13 * (problem.weights.dot(abs(point.terms.loss)) + abs(point.objective))
     for _ in range(40):
         with np.errstate(all="ignore"):  # A step that overshoots fails the comparison.
             trial = problem.at(point.coef + step, point.nuisance, point.eta + move)

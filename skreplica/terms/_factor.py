@@ -64,9 +64,10 @@ class Factor:
     def is_curve(self) -> bool:
         return self.names[:1] == [f"{self.label}[line]"]
 
-    def values(self, table: Table, rows: slice = slice(None)) -> Array:
+    def values(self, table: Table, rows: slice | None = None) -> Array:
         """Return a matrix of numbers, or for a factor the position of each row's level."""
-        found = self._run([each.iloc[rows] for each in self._inputs(table)], deepcopy(self.state))
+        inputs = [each if rows is None else each.iloc[rows] for each in self._inputs(table)]
+        found = self._run(inputs, deepcopy(self.state))
         if self.levels is not None:
             return self._codes(found.data if isinstance(found, _Coded) else found[""])
         if isinstance(found, _Coded):

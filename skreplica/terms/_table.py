@@ -30,6 +30,7 @@ class Table:
         self._X, self.names, self.n_rows = X, [str(each) for each in labels], X.shape[0]
         self._positions = {name: index for index, name in enumerate(self.names)}
         self._counts, self._replaced = Counter(self.names), dict[str, pd.Series]()
+        self._read: dict[str, pd.Series] = {}  #: pandas is slow to hand out a column.
 
     def __contains__(self, name: Any) -> bool:
         return name in self._positions
@@ -44,16 +45,17 @@ class Table:
             raise ValueError(f"X has {self._counts[name]} columns named {name!r}.")
         X, position = self._X, self._positions[name]
         if isinstance(X, pd.DataFrame):
-            values = X.iloc[:, position].array
-        elif self._is_polars:
+            if name not in self._read:
+                self._read[name] = _series(X.iloc[:, position].array, name)
+            return self._read[name]
+        if self._is_polars:
             column = X.to_series(position)
             values = column.to_numpy()
             if type(column.dtype).__name__ == "Enum":
                 values = pd.Categorical(values, column.dtype.categories.to_list())
         else:
             values = dense(X[:, [position]]).ravel()
-        found = pd.Series(values, name=name)
-        return found if is_number(found) else found.infer_objects()
+        return _series(values, name)
 
     @property
     def _is_polars(self) -> bool:
@@ -88,6 +90,11 @@ class Table:
         for position, values in replaced.items():
             X[:, position] = values
         return X
+
+
+def _series(values: Any, name: str) -> pd.Series:
+    found = pd.Series(values, name=name)
+    return found if is_number(found) else found.infer_objects()
 
 
 def _like(old: Any, values: pd.Series) -> Any:

@@ -1,6 +1,9 @@
 """Each base's penalty is read rightly, or the base is refused."""
 
+from functools import partial
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import linear_model as lm
@@ -195,3 +198,18 @@ class OwnLoss(lm.LogisticRegression):
 def test_unsupported_bases(name, estimator, message):
     with pytest.raises(ValueError, match=message):
         WRAPPERS[name](estimator).fit(*draw(name)[:2])
+
+
+@pytest.mark.parametrize("labels", [[False, True], ["no", "yes"], [3, 1, 2]])
+@pytest.mark.parametrize("container", [np.asarray, partial(pd.DataFrame, columns=list("abc"))])
+def test_the_default_logistic_base_is_as_its_own_fit_would_leave_it(labels, container):
+    rng = np.random.default_rng(0)
+    X, y = container(rng.standard_normal((80, 3))), rng.choice(labels, 80)
+    ours, theirs = WRAPPERS["logistic"]().fit(X, y).estimator_, lm.LogisticRegression().fit(X, y)
+    assert vars(ours).keys() == vars(theirs).keys()
+    for name, value in vars(theirs).items():
+        own = getattr(ours, name)
+        assert (type(own), np.shape(own)) == (type(value), np.shape(value))
+        assert np.asarray(own).dtype == np.asarray(value).dtype
+    assert (ours.classes_ == theirs.classes_).all()
+    assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-3)

@@ -14,6 +14,8 @@ from skreplica.correction._regression import Regression
 from skreplica.correction.routes._neighbours import Search, _largest
 from skreplica.families._binary import Logistic
 from skreplica.inputs._rows import check_study
+from skreplica.solver._fit import Fit
+from skreplica.solver._influence import held_out
 from skreplica.solver._newton import approach, minimise
 from skreplica.solver._problem import Problem
 from skreplica.solver._ridge import Ridge
@@ -90,9 +92,9 @@ def test_iteration_predicts_and_finds_as_the_exact_fit_does(family, rows, monkey
     assert ours.order_parameters_.df == pytest.approx(exact.order_parameters_.df, rel=0.05)
     first, second = (set(each.discoveries().index) for each in (ours, exact))
     assert len(first & second) >= 0.75 * len(first | second) > 3
-    held_out = ours.validate(X, y, **rows).loc["corrected", "deviance"]
+    deviance = ours.validate(X, y, **rows).loc["corrected", "deviance"]
     monkeypatch.setattr("skreplica._matrix.ITERATIVE_SIDE", 10_000)
-    assert held_out == pytest.approx(
+    assert deviance == pytest.approx(
         exact.validate(X, y, **rows).loc["corrected", "deviance"], rel=0.02
     )
 
@@ -179,3 +181,44 @@ def test_some_rows_give_the_median_leverage_of_very_unequal_ones():
     study = check_study(np.zeros(1100), {"sample_weight": None})[0]
     ridge = Regression(Design.of(X - X.mean(axis=0), study, True), 500.0)
     assert ridge.median_share() == pytest.approx(np.median(ridge.residual_shares()), rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::skreplica.ReplicaWarning")
+@pytest.mark.parametrize("name", ["logistic", "cox", "poisson", "classes"])
+def test_the_spectrum_gives_the_degrees_of_freedom_of_alike_rows(name, monkeypatch):
+    """At a third of the rows from which it is used, so to 1%."""
+    X, y, coef, _ = draw("logistic" if name == "classes" else name, 330, 400, signal_sd=1)
+    if name == "classes":
+        name, y = "logistic", y + (X @ coef + X[:, -1] > 1)
+    exact = WRAPPERS[name](prior="gaussian").fit(X, y)
+    table = exact.leave_one_out(X, y).loc["corrected"]
+    monkeypatch.setattr("skreplica.correction._working_fit.LARGE", 300)
+    ours = WRAPPERS[name](prior="gaussian").fit(X, y)
+    assert 1e-6 < abs(ours.order_parameters_.df / exact.order_parameters_.df - 1) < 0.01
+    assert (abs(ours.debiased_coef_ - exact.debiased_coef_) < 0.02 * exact.std_errors_).all()
+    assert_allclose(ours.std_errors_, exact.std_errors_, rtol=0.02)
+    assert_allclose(ours.leave_one_out(X, y).loc["corrected"], table, atol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::skreplica.ReplicaWarning")
+@pytest.mark.parametrize("unlike", ["rows", "columns"])
+def test_unlike_rows_or_columns_keep_their_hessian(unlike, monkeypatch):
+    X, y, *_ = draw("logistic", 330, 400)
+    if unlike == "rows":
+        X[::2] *= 2
+    else:
+        X[:, ::2] = X[:, ::2] > 0
+    exact = WRAPPERS["logistic"](prior="gaussian").fit(X, y)
+    monkeypatch.setattr("skreplica.correction._working_fit.LARGE", 300)
+    ours = WRAPPERS["logistic"](prior="gaussian").fit(X, y)
+    assert ours.order_parameters_ == exact.order_parameters_
+
+
+def test_a_fit_without_a_hessian_forms_one_to_leave_rows_out():
+    X, y, *_ = draw("logistic", 100, 120)
+    study, ridge = check_study(y, {})[0], np.full(120, 30.0)
+    X, spectrum = X - X.mean(axis=0), np.linalg.eigvalsh(np.cov(X.T) * 99)
+    problem = Problem(Logistic(), X, 1.0 * y, study.counts, ridge, 0 * ridge)
+    ours, exact = Fit(problem, study, 0 * ridge, spectrum=spectrum), Fit(problem, study, 0 * ridge)
+    assert not ours.optimum.information.size
+    assert_allclose(held_out(ours), held_out(exact), atol=1e-7)

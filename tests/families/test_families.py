@@ -95,3 +95,14 @@ def test_marginal_poisson_loss_is_accurate_for_a_large_count():
     loss = marginal_terms(family, family.rows(count, np.zeros(1)), np.array([7.0]), 0.5).loss
     laplace = -np.log(norm.pdf(np.log(5000), 7, 0.5) * np.sqrt(2 * np.pi / 5000))
     assert_allclose(loss, laplace, atol=0.01)
+
+
+@pytest.mark.parametrize("spread", [0.0, 3.0, 200.0])
+@pytest.mark.parametrize("start", [-400.0, 0.0, 50.0])
+def test_the_logistic_intercept_is_found_from_any_start(start, spread):
+    rng = np.random.default_rng(0)
+    y, weights = 1.0 * (rng.random(50) < 0.2), rng.uniform(0.1, 5, 50)
+    eta, family = spread * rng.standard_normal(50), Logistic().with_offset(rng.standard_normal(50))
+    level, terms = family.profile(y, weights, eta, np.array([start]))
+    assert abs(weights @ terms.score) < 1e-8
+    assert_allclose(terms.loss, family.terms(family.rows(y, level), eta).loss)

@@ -11,11 +11,12 @@ from skreplica.families._spans import Spans
 
 
 @pytest.mark.parametrize("n_slots", [1, 2, 7, 64, 100])
-def test_spans_keep_their_digits_over_any_range_of_values(n_slots):
+@pytest.mark.parametrize("width", [3, 500])
+def test_spans_keep_their_digits_over_any_range_of_values(n_slots, width):
     rng = np.random.default_rng(n_slots)
     start, stop = np.sort(rng.integers(0, n_slots + 1, (2, 200)), axis=0)
     covers = (start[:, None] <= np.arange(n_slots)) & (np.arange(n_slots) < stop[:, None])
-    spans, X = Spans(start, stop, n_slots), rng.random((200, 3))
+    spans, X = Spans(start, stop, n_slots), rng.random((200, width))
     rows, slots = np.exp(rng.normal(0, 40, 200)), np.exp(rng.normal(0, 40, n_slots))
     assert_allclose(spans.by_slot(rows), rows @ covers, rtol=1e-12)
     assert_allclose(spans.by_row(slots), covers @ slots, rtol=1e-12)

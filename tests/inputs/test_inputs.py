@@ -149,6 +149,7 @@ def test_ordered_categoricals_keep_their_order(container):
         ("ordinal", pd.Categorical(["a", "b", "c", "a"]), "order is ambiguous"),
         ("ordinal", [0.5, 1.2, 2.2, 3.1], "Unknown label type"),
         ("logistic", [1, 1, 1, 1], "one class"),
+        ("logistic", np.ones(4, [("event", bool), ("time", float)]), "fields.*CoxPH"),
         ("poisson", [1, -1, 0, 2], "must not be negative"),
         ("poisson", [0, 0, 0, 0], "zero in every row"),
         ("poisson", np.ones((4, 2)), "1d array"),

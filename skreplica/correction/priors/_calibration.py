@@ -1,5 +1,7 @@
 """Fit the slope and level of a predictor to its leave-one-out predictions."""
 
+from functools import partial
+
 import numpy as np
 
 from skreplica._arrays import TINY, Array, along, clamp, mean_eigenvalue, times
@@ -26,8 +28,11 @@ def calibrated(
     at, precision = 0.0, np.inf
     for _ in range(30):
         eta = np.exp(at) * held_out
-        nuisance = family.true_nuisance(y, weights, eta, sd, nuisance, _TOLERANCE / 10)
-        terms = marginal_terms(family, family.rows(y, nuisance), eta, sd)
+        if sd:
+            evaluate = partial(marginal_terms, family, mean=eta, sd=sd)
+            nuisance, terms = family.best_nuisance(evaluate, y, weights, nuisance, _TOLERANCE / 10)
+        else:
+            nuisance, terms = family.profile(y, weights, eta, nuisance)
         curvature = family.net_curvature(y, terms) * study.free_share
         mass = weights * mean_eigenvalue(curvature)
         eta = eta - analysis.has_level * (eta @ mass / (mass.sum() + TINY))[..., None]
