@@ -31,13 +31,13 @@ def blocks(length: int, width: int, at_least: int = _MIN_BLOCK) -> Iterator[slic
 
 
 def largest_size(values: Array) -> float:
-    """Return ``abs(values).max()``, in half the time if they are few. Of none, it is 0."""
+    """Return ``abs(values).max()``, faster if they are few. Of none, it is 0."""
     sizes = abs(values)
     return sizes.item(sizes.argmax()) if sizes.size else 0.0
 
 
 def median(values: Array) -> float:
-    """Do as `numpy.median`, in a fifth of the time if the values are few. Of none, it is 0."""
+    """Do as `numpy.median`, faster if the values are few. Of none, it is 0."""
     if not len(values):
         return 0.0
     ordered = np.sort(values)  # NaN comes last.
@@ -46,7 +46,7 @@ def median(values: Array) -> float:
 
 
 def clamp(value: float, low: float, high: float) -> float:
-    """Do as `numpy.clip` for one number, in a tenth of the time."""
+    """Do as `numpy.clip` for one number, faster."""
     return float(min(max(value, low), high))
 
 

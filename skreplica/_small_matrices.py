@@ -1,7 +1,6 @@
-"""Algebra of the K x K matrices that have a line for each predictor.
+"""Algebra of small matrices, for which numpy's checks take far longer than the work.
 
-K is 1 for all but several classes. numpy then takes twenty times as long to check a matrix as to
-divide by it, and a small fit does so some seventy times.
+Most have a line for each predictor, and so are 1 x 1 for all but several classes.
 """
 
 import numpy as np
@@ -43,7 +42,7 @@ def symmetric_power(matrix: Array, power: float) -> Array:
     return axes[:, kept] * spectrum[kept] ** power @ axes[:, kept].T
 
 
-def with_singular_values_to_one(matrix: Array) -> Array:
+def with_singular_values_up_to_one(matrix: Array) -> Array:
     """Return the nearest matrix that lengthens no vector."""
     if len(matrix) == 1:
         return matrix / max(abs(matrix.item()), 1)

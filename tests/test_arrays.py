@@ -26,7 +26,7 @@ def test_small_matrices(k):
     assert_allclose(small.inverse(matrix), np.linalg.inv(matrix))
     assert_allclose(small.solve(matrix, root[:, 0]), np.linalg.solve(matrix, root[:, 0]))
     assert small.typical_factor(matrix) == pytest.approx(np.exp(np.log(values).mean()))
-    assert np.linalg.norm(small.with_singular_values_to_one(matrix), 2) == pytest.approx(1)
+    assert np.linalg.norm(small.with_singular_values_up_to_one(matrix), 2) == pytest.approx(1)
     for singular in (small.inverse, lambda zeros: small.solve(zeros, root[:, 0])):
         with pytest.raises(np.linalg.LinAlgError):
             singular(0 * matrix)

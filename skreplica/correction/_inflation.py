@@ -109,9 +109,8 @@ class InflationSearch:
         ratio = self.signal.cluster_gain * deflation @ d_over_g
         # The logarithm of that ratio: exact for its size, and to second order for its shape.
         common = max(typical_factor(ratio), 1e-6)
-        mismatch = (
-            np.log(common) - mean_eigenvalue(ratio) / common
-        ) * self.identity + ratio / common
+        uneven = ratio - mean_eigenvalue(ratio) * self.identity
+        mismatch = np.log(common) * self.identity + uneven / common
         slope = products(found.score, mean, study.population) + found.by_error
         return _Trial(size, mismatch, self.trust * slope, found)
 

@@ -119,8 +119,8 @@ def sandwich(
         moves, lone_share = whitened @ root, max(lone_share, _lone_share(whitened))
         source = Source.of_units(moves, part.unit_scores(ones, levels) - moves @ anchors.T, k)
         sources.append(replace(source, is_subtracted=is_subtracted))
-    inverse = sum(part.T @ part for part in by_predictor(root, k))
-    n_units = effective_units(columns, fit, own_score, lambda index: rows[index] @ inverse)
+    covariance = sum(part.T @ part for part in by_predictor(root, k))
+    n_units = effective_units(columns, fit, own_score, lambda index: rows[index] @ covariance)
     return Sandwich(CoefCovariance(sources, least_share=study.least_share), n_units, lone_share)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skreplica._arrays import Array, centre, mean_eigenvalue, products
-from skreplica._small_matrices import symmetric_power, with_singular_values_to_one
+from skreplica._small_matrices import symmetric_power, with_singular_values_up_to_one
 from skreplica.correction._cavity import Cavity
 from skreplica.correction._design import Design
 from skreplica.correction._overfitting import limited, prior_sd
@@ -120,6 +120,6 @@ def measure_overlap(
         gain = float(np.exp(limited(np.log(gain), overfitting)))
     # No canonical correlation between the truth and the cavity can exceed 1.
     whitened = symmetric_power(signal, -0.5) @ overlap @ symmetric_power(variance, -0.5)
-    whitened = with_singular_values_to_one(whitened)
+    whitened = with_singular_values_up_to_one(whitened)
     overlap = symmetric_power(signal, 0.5) @ whitened @ symmetric_power(variance, 0.5)
     return Signal(signal, noise, variance, overlap, gain)

@@ -117,7 +117,7 @@ class Amount(InterceptFamily):
         for _ in range(5 if sd else 1):
             level = self._log_scale(y, weights * share, relative) - top - sd**2 / 2
             level *= self.fit_intercept
-            expected = relative * capped_exp(np.asarray(level + top + sd**2 / 2))
+            expected = relative * capped_exp(level + top + sd**2 / 2)
             by_error, own = error * self.precision * expected ** (2 - power), weights * share**2
             pearson = own @ (self.precision * (y - expected) ** 2 / expected**power)
             dispersion = max(pearson - own @ by_error, pearson / 20, TINY) / own.sum()

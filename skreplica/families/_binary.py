@@ -15,7 +15,7 @@ from skreplica.families._quadrature import marginal_loss, normal_rule
 
 # Within these, sums of plain chances keep their digits and need no logarithms.
 _PLAIN_MARGIN, _PLAIN_SD = 15.0, 4.0
-# Of the search for the intercept. Past the longest step, a curvature rounds to 0.
+# Of the search for the intercept. A longer step would come from a curvature that rounds to 0.
 _MOST_STEPS, _LONGEST_STEP, _LAST_STEP = 300, 30.0, 1e-5
 
 
@@ -74,9 +74,9 @@ class Logistic(LogitModel):
         2010). It leaves an error of about its own square.
         """
         sign, level = 1 - 2 * y, start.item()
-        against, signed = sign * (eta + self.offset), sign * weights
-        for _ in range(_MOST_STEPS * self.fit_intercept):
-            other = expit(against + sign * level)  # The chance of the other outcome.
+        log_odds, signed = sign * (eta + self.offset), sign * weights  # Of the other outcome.
+        for _ in range(_MOST_STEPS if self.fit_intercept else 0):
+            other = expit(log_odds + sign * level)
             step = -float(signed.dot(other)) / float(weights.dot(other * (1 - other)) + 1e-200)
             level += math.copysign(min(math.log1p(abs(step)), _LONGEST_STEP), step)
             if not abs(step) > _LAST_STEP:

@@ -23,9 +23,8 @@ class InterceptFamily(Family):
         return np.array([level if self.fit_intercept else 0.0])
 
     def rows(self, y: Array, nuisance: Array) -> Rows:
-        return y, (nuisance[:, None] if self.shape else nuisance[0]) + self.offset + np.zeros(
-            len(y)
-        )
+        level = nuisance[:, None] if self.shape else nuisance[0]
+        return y, level + self.offset + np.zeros(len(y))
 
     def _covariance(self, weights: Array, curvature: Array) -> Array:
         """Return that of the intercepts for fixed coefficients, which is 0 if they are fixed."""

@@ -10,7 +10,7 @@ from skreplica.families._likelihood import Rows, Spread
 _MAX_LOG_RATE = 300.0
 
 
-def capped_exp(log_rate: Array) -> Array:
+def capped_exp(log_rate: Array | float) -> Array:
     """Return ``exp(log_rate)`` without overflow."""
     return np.exp(np.minimum(log_rate, _MAX_LOG_RATE))
 

@@ -25,7 +25,7 @@ def _hermite(size: int) -> tuple[Array, Array]:
     return nodes, weights / weights.sum()
 
 
-# Short rules, after the largest standard deviation for which each is good to about 1e-6.
+# Pairs of a short rule's limit and the rule. Up to that standard deviation it is good to 1e-6.
 _SHORT_RULES = [
     (0.05, _hermite(3)), (0.25, _hermite(5)), (0.6, _hermite(9)), (1.12, normal_grid(1.0, 6.0)),
 ]  # fmt: skip

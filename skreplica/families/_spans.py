@@ -13,9 +13,8 @@ from scipy import sparse
 
 from skreplica._arrays import Array
 
-_LONG_STEP = (
-    400  # From so many entries in each step of a running total, a loop in Python is faster.
-)
+# From so many entries in each step of a running total, a loop in Python is faster than numpy's.
+_LONG_STEP = 400
 
 
 class Spans:
@@ -25,7 +24,7 @@ class Spans:
         self.start, self.stop, self.n_slots = start, stop, n_slots
         #: How many slots a row covers from the first on, or 0 if it starts later.
         self._from_first = np.where(start == 0, stop, 0)
-        #: The later ones' block size, 1 for ends of blocks or -1 for starts, rows and slots.
+        #: For the other rows: a block size, 1 for ends of blocks or -1 for starts, rows, slots.
         self._pieces = list(self._cut())
 
     def _cut(self) -> Iterator[tuple[int, int, Array, Array]]:

@@ -46,7 +46,7 @@ class Problem:
     l1: Array
     #: Whether the Hessian will only be used with its ridge, so that single precision may do.
     needs_ridge: bool = False
-    is_iterative: bool = False  #: Whether X is large and sparse, and no Hessian is ever formed.
+    is_iterative: bool = False  #: Whether X is so large that no Hessian is formed.
 
     @cached_property
     def null_nuisance(self) -> Array:
@@ -63,7 +63,7 @@ class Problem:
         return ROUNDING * float(self.weights.sum()) / len(self.weights)
 
     def warm_point(self, start: Start, shape: tuple[int, ...]) -> Point:
-        """Evaluate at `start`, or at zeros of this shape if those are better."""
+        """Evaluate at `start`. Coefficients give way to zeros of this shape if those are better."""
         if isinstance(start, Point):
             loss = self.weights @ start.terms.loss
             return start._replace(objective=loss + self.penalty(start.coef))

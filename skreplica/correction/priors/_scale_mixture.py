@@ -119,9 +119,9 @@ class ScaleMixture:
         mean = np.maximum(weighted.sum(axis=0), 1e-14)
         slope = mean + (mass * (kept - mean) ** 2).sum(axis=0) * squares / count
 
-        by_variance = _SUMS @ (weighted * (ratio - count))
-        gradients = by_variance[0] * self._of_normal
-        gradients[1] = by_variance[1] - spreads * by_variance[0]
+        own, by_node = _SUMS @ (weighted * (ratio - count))
+        gradients = own * self._of_normal
+        gradients[1] = by_node - spreads * own
         shares = self._sums(variances) / variances.sum()
         gradient = self._sums(gradients)
         gradient[:, 0] += (_LIFT - excess) * shares
@@ -130,7 +130,7 @@ class ScaleMixture:
         normal = mean * self._of_normal
         information = self._products(gradients) + count / 4 * self._products(normal)
         total = self._sums(normal)
-        total = total / total[:, :1]
+        total /= total[:, :1]
         firmness = count / 4 * self._sums(mean * (1 - mean)) + (_LIFT + excess) * shares
         information += firmness[:, None, None] * total[:, None] * total[:, :, None]
         # Near 0 the spread acts through its square, which bends the likelihood while the columns'
