@@ -120,7 +120,6 @@ CONSTANTS = {
     ],
     "solver._newton": [
         ("COSTLY_HESSIAN", NEVER, Case("logistic", 2000, 1000, 2, options=GAUSSIAN), "seconds"),
-        ("_SPARE_WIDTH", 0, Case("logistic", 2000, 2100, 1, options=GAUSSIAN), "seconds"),
     ],
     "solver._ridge": [
         ("_COSTLY_GRAM", NEVER, Case("logistic", 10_000, 140, 1), "seconds"),

@@ -56,12 +56,16 @@ class LogitModel(_Binary):
 
     def terms(self, rows: Rows, eta: Array) -> Terms:
         sign = 2 * rows[0] - 1
-        margin = sign * (eta + rows[1])
-        odds = np.exp(-np.abs(margin))
-        likely = 1 / (1 + odds)
-        loss = np.log1p(odds) - np.minimum(margin, 0)
-        # The other outcome's chance is `likely` times the odds, or times 1 at a margin below 0.
-        return Terms(loss, sign * likely * np.maximum(odds, margin < 0), odds * likely**2)
+        return _logit_terms(sign, sign * (eta + rows[1]))
+
+
+def _logit_terms(sign: Array, margin: Array) -> Terms:
+    """Evaluate outcomes of this `sign` whose own log odds are `margin`."""
+    odds = np.exp(-abs(margin))
+    likely = 1.0 / (1.0 + odds)
+    # The other outcome's chance is `likely` times the odds, or times 1 at a margin below 0.
+    other = likely * np.maximum(odds, margin < 0.0)
+    return Terms(np.log1p(odds) - np.minimum(margin, 0.0), sign * other, odds * likely * likely)
 
 
 class Logistic(LogitModel):
@@ -73,33 +77,33 @@ class Logistic(LogitModel):
         Such a step always lowers the loss, since its third derivative is at most its second (Bach,
         2010). It leaves an error of about its own square.
         """
-        sign, level = 1 - 2 * y, start.item()
-        log_odds, signed = sign * (eta + self.offset), sign * weights  # Of the other outcome.
+        sign, level = 2.0 * y - 1.0, start.item()
+        fixed, signed = sign * (eta + self.offset), sign * weights
         for _ in range(_MOST_STEPS if self.fit_intercept else 0):
-            other = expit(log_odds + sign * level)
-            step = -float(signed.dot(other)) / float(weights.dot(other * (1 - other)) + 1e-200)
+            other = expit(sign * -level - fixed)  # The chance of the other outcome.
+            step = float(signed.dot(other)) / (float(weights.dot(other - other * other)) + 1e-200)
             level += math.copysign(min(math.log1p(abs(step)), _LONGEST_STEP), step)
             if not abs(step) > _LAST_STEP:
                 break
-        return np.array([level]), self.terms((y, level + self.offset), eta)
+        return np.array([level]), _logit_terms(sign, fixed + sign * level)
 
     def closed_marginal(self, rows: Rows, mean: Array, sd: Spread, power: Spread) -> Terms | None:
         """The odds at a node are the row's times the node's, which spares nearly every `exp`."""
         is_shared = not isinstance(sd, np.ndarray) and not isinstance(power, np.ndarray)
         if not (is_shared and power == 1 and 0 < sd < _PLAIN_SD):
             return None
-        sign = 2 * rows[0] - 1
+        sign = 2.0 * rows[0] - 1.0
         margin = sign * (mean + rows[1])
         if not largest_size(margin) < _PLAIN_MARGIN:
             return None
         nodes, weights = normal_rule(float(sd), self.resolution)
-        odds = np.exp(sd * nodes)[:, None] * np.exp(-margin)  # Of the other outcome.
-        chance = 1 / (1 + odds)
+        odds = np.exp(sd * nodes)[:, None].dot(np.exp(-margin)[None])  # Of the other outcome.
+        chance = 1.0 / (1.0 + odds)
         slope = odds * chance * chance
         total = weights.dot(chance)
         score = weights.dot(slope) / total
-        curvature = 2 * weights.dot(slope * chance) / total - score * (1 - score)
-        return Terms(-np.log(total), sign * score, np.maximum(curvature, 0))
+        curvature = 2.0 * weights.dot(slope * chance) / total - score + score * score
+        return Terms(-np.log(total), sign * score, np.maximum(curvature, 0.0))
 
 
 class Probit(_Binary):

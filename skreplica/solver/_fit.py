@@ -49,7 +49,7 @@ class Fit:
     intercept: InterceptPenalty | None = None
     #: Shared by the fits of several targets to one X: least squares' Hessian does not involve y.
     memo: dict[Any, Any] = field(default_factory=dict)
-    nearby: Point | None = None  #: The optimum under another penalty, which replaces `start`.
+    nearby: Optimum | None = None  #: The optimum under another penalty, which replaces `start`.
     #: The eigenvalues of X'X, if they are to give the degrees of freedom in place of a Hessian.
     spectrum: Array | None = None
     own_memo: dict[str, Any] = field(default_factory=dict, init=False)
@@ -226,7 +226,7 @@ class Fit:
 
     def with_hessian(self) -> "Fit":
         """Return the same fit, solved with a Hessian even if the `spectrum` could do without."""
-        return self if self.spectrum is None else replace(self, spectrum=None, nearby=self.point)
+        return self if self.spectrum is None else replace(self, spectrum=None, nearby=self.optimum)
 
     def in_units_of(self, study: Study) -> "Fit":
         """Return the same fit, with the rows clustered as they are in `study`."""
@@ -243,6 +243,6 @@ class Fit:
         if is_same and (self.intercept is None or l1.any()):
             return self
         is_solved = "optimum" in vars(self) and self.optimum.converged and self.intercept is None
-        nearby = self.point if is_solved else None
+        nearby = self.optimum if is_solved else None
         problem = replace(own, l2=l2, l1=l1)
         return Fit(problem, self.study, self.start, memo=self.memo, nearby=nearby)

@@ -28,7 +28,7 @@ COSTLY_HESSIAN = 200
 _PRODUCTS_PER_HESSIAN = 1 / 30  # For each coefficient: a Hessian costs as much as p / 30 products.
 _STEP_ACCURACY = 0.02, 0.2  # Conjugate gradients solve a step as well as it is short, within these.
 _MOST_PRODUCTS = 1000  # For one step. Only a direction with next to no penalty needs more.
-_SPARE_WIDTH = 0.5  # A single-precision Hessian beats the kernel up to so many more columns a row.
+_SPARE_WIDTH = 0.5  # Up to so many more columns a row, a single-precision Hessian spares memory.
 _SATURATED_STEPS = 8  # With a free direction for every row there is no optimum to go on to.
 
 
@@ -54,7 +54,7 @@ def _most_steps(problem: Problem, max_iter: int) -> int:
 
 
 def _needs_kernel(problem: Problem) -> bool:
-    """Whether X is so wide that the kernel, which costs double precision, is still faster."""
+    """Whether X is so wide that the kernel, which needs double precision, costs less."""
     (n, p), shape = problem.X.shape, problem.family.shape
     if not n < p <= n * (1 + _SPARE_WIDTH / problem.family.n_predictors):
         return p > n
@@ -136,6 +136,9 @@ def _newton(problem: Problem, start: Start, max_iter: int, tol: float) -> Optimu
     if point.coef.size >= COSTLY_HESSIAN:
         limit = int(point.coef.size * _PRODUCTS_PER_HESSIAN)
         point, n_iter, _ = approach(problem, point, max_iter, tol, limit)
+    elif isinstance(start, Optimum) and start.basis is problem.X and start.information.size:
+        factor = cholesky(start.information, l2)  # The loss's Hessian there is known.
+        point = _chord_steps(problem, point, factor, np.inf, tol / 5, fast_enough)
     gain = np.inf
     while True:
         report(f"Newton step {n_iter + 1}, objective {point.objective:.8g}")

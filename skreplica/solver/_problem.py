@@ -31,7 +31,7 @@ class Point(NamedTuple):
 
 
 #: Where a search starts: coefficients, the optimum under another penalty, or None for zeros.
-Start: TypeAlias = Array | Point | None
+Start: TypeAlias = "Array | Optimum | None"
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,9 @@ class Problem:
 
     def warm_point(self, start: Start, shape: tuple[int, ...]) -> Point:
         """Evaluate at `start`. Coefficients give way to zeros of this shape if those are better."""
-        if isinstance(start, Point):
-            loss = self.weights @ start.terms.loss
-            return start._replace(objective=loss + self.penalty(start.coef))
+        if isinstance(start, Optimum):
+            loss = self.weights.dot(start.point.terms.loss)
+            return start.point._replace(objective=loss + self.penalty(start.point.coef))
         cold = self.at(np.zeros(shape), self.null_nuisance)
         if start is None or not 0 < largest_size(start) < np.inf:
             return cold

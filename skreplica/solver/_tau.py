@@ -21,7 +21,7 @@ def solve_tau(curvature: Array, counts: Array, df: float) -> float:
     # By Jensen's inequality this is below the root, and it is the root if the curvature is even.
     tau = df / (n - df) * n / counts.dot(curvature)
     for _ in range(500):
-        damping = 1 / (1 + tau * curvature)
+        damping = 1.0 / (1.0 + tau * curvature)
         step = (df - tau * weighted.dot(damping)) / weighted.dot(damping * damping)
         tau += step
         if step <= 1e-5 * tau:  # A step leaves about its square.

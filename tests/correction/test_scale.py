@@ -39,6 +39,7 @@ def test_nearly_square_data_stay_within_four_times_their_size():
     """Each square matrix is half as large as X here, so one more copy breaks the limit."""
     rng = np.random.default_rng(0)
     X = rng.standard_normal((2000, 4000))
+    X[:, 1::2] = X[:, 1::2] > 0  # Columns that are all alike would need no Hessian.
     y = outcome("logistic", X[:, 0], rng)
     tracemalloc.start()
     try:

@@ -8,6 +8,7 @@ determine the share e of its coefficient. Taking that penalty out again leaves
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import ndtri
@@ -20,6 +21,17 @@ from skreplica.correction.priors._propagation import Propagated, cavity_noise
 from skreplica.correction.priors._scale_mixture import Priors
 
 _DRAWS = 500  # The fewest effects that are drawn to describe the posterior.
+
+
+@lru_cache(maxsize=1)
+def _draws(p: int) -> tuple[Array, Array]:
+    """Return pairs for each column j: a number between j and j + 1, and a normal deviate.
+
+    They are quasi-random: the fractional parts of the multiples of two irrational numbers.
+    """
+    count = math.ceil(_DRAWS / p)
+    first, second = np.outer(np.sqrt([2, 3]), np.arange(1, count * p + 1)) % 1
+    return np.arange(p).repeat(count) + first, ndtri(second)
 
 
 @dataclass(frozen=True)
@@ -49,14 +61,11 @@ class Observations:
         order = np.argsort((observed**2).sum(axis=0) / noise)
         priors = Priors(self.prior_variances, self.prior_spreads)
         mass, means, variances = priors.components(observed[:, order], noise[None, order], order)
-        # Quasi-random pairs: the fractional parts of the multiples of two irrational numbers.
-        n_draws = math.ceil(_DRAWS / p)
-        multiples, columns = np.arange(1.0, n_draws * p + 1), np.arange(p).repeat(n_draws)
-        pick, deviate = np.modf(2**0.5 * multiples)[0], np.modf(3**0.5 * multiples)[0]
+        picks, deviates = _draws(p)
         # Column j's masses are laid end to end between j and j + 1, so one search finds them all.
-        drawn = mass.T.cumsum()[:-1].searchsorted(columns + pick)
+        drawn = mass.T.cumsum()[:-1].searchsorted(picks)
         sizes = np.sqrt((means**2).sum(axis=1)).T.take(drawn)
-        errors = np.sqrt(variances[:, 0].T.take(drawn)) * ndtri(deviate)
+        errors = np.sqrt(variances[:, 0].T.take(drawn)) * deviates
         totals = np.sort((sizes + errors) ** 2)[::-1].cumsum()
         return max((int(totals.searchsorted(totals[-1] / 2)) + 1) / len(totals), 1 / p)
 
