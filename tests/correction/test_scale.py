@@ -35,11 +35,11 @@ def test_peak_memory_and_stored_size(family, shape, stored):
     assert np.nanargmin(model.pvalues_) == 0
 
 
-def test_nearly_square_data_stay_within_four_times_their_size():
+def test_nearly_square_data_stay_within_four_times_their_size(monkeypatch):
     """Each square matrix is half as large as X here, so one more copy breaks the limit."""
+    monkeypatch.setattr("skreplica.correction._working_fit._ALIKE_RIDGES", 0)  # Form a Hessian.
     rng = np.random.default_rng(0)
     X = rng.standard_normal((2000, 4000))
-    X[:, 1::2] = X[:, 1::2] > 0  # Columns that are all alike would need no Hessian.
     y = outcome("logistic", X[:, 0], rng)
     tracemalloc.start()
     try:
