@@ -109,8 +109,7 @@ class InflationSearch:
         ratio = self.signal.cluster_gain * deflation @ d_over_g
         # The logarithm of that ratio: exact for its size, and to second order for its shape.
         common = max(typical_factor(ratio), 1e-6)
-        uneven = ratio - mean_eigenvalue(ratio) * self.identity
-        mismatch = np.log(common) * self.identity + uneven / common
+        mismatch = np.log(common) * self.identity + _traceless(ratio / common)
         slope = products(found.score, mean, study.population) + found.by_error
         return _Trial(size, mismatch, self.trust * slope, found)
 

@@ -1,7 +1,5 @@
 """Take the working ridge off the columns whose debiased values it would otherwise change."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from skreplica._arrays import NO_COLUMNS, Array, along, clamp, mean_eigenvalue, median, row_inverses
@@ -27,7 +25,7 @@ _COMMON_SHORTFALL, _SCATTER = 1.5, 8.0
 
 def lightened(fit: Fit, columns: Columns) -> tuple[Fit, Array]:
     """Return the fit without its harmful ridges, and the columns that would run away without."""
-    problem, held, start = fit.problem, NO_COLUMNS, fit.problem.family.to_base(fit.point.coef)
+    problem, held = fit.problem, NO_COLUMNS
     is_ridge = problem.l2.any() and fit.optimum.basis is problem.X
     if problem.family.link.has_unit or not (is_ridge and columns.is_tall):
         return fit, held
@@ -37,7 +35,7 @@ def lightened(fit: Fit, columns: Columns) -> tuple[Fit, Array]:
         if not is_freed.any():
             return fit, held
         l2 = problem.l2 * np.where(is_freed, _LIGHTER, 1)
-        lighter = replace(fit.with_penalty(l2, problem.l1), start=start)
+        lighter = fit.with_penalty(l2, problem.l1)
         runaway = _still_moving(lighter, is_freed)
         if not is_freed[runaway].any():
             return (lighter if lighter.optimum.converged else fit), held

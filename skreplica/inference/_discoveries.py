@@ -130,7 +130,7 @@ def _from_estimates(record: Record) -> _Evidence:
     pvalues = np.maximum(pvalues[:, columns], _tail(record, observed**2 / noise, columns, 1))
     priors = Priors(zeros, zeros)
     if len(columns):
-        blocks = 0 * columns if record.blocks is None else record.blocks.priors[columns]
+        blocks = np.zeros_like(columns) if record.blocks is None else record.blocks.priors[columns]
         prior = ScaleMixture(np.sum(observed**2 + noise) / k, blocks, zeros, zeros)
         for _ in range(_ROUNDS):
             prior.learn(observed, noise.mean(axis=0), 0.0, 1.0)

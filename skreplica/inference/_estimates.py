@@ -69,8 +69,7 @@ class Estimates:
             levels=family.levels(result.predictor("debias").nuisance),
             covariance=result.covariance,
             contrasts=family.contrasts,
-            has_error=mask_of(columns.tested, p)
-            & ~mask_of(columns.tested[result.route.unidentified], p),
+            has_error=mask_of(np.delete(columns.tested, result.route.unidentified), p),
             ratio_over_wald=ratio,
             df=DegreesOfFreedom.of(result),
             is_robust=analysis.fit.study.is_robust,

@@ -24,12 +24,12 @@ class Ridge(WeightedRidge):
     """Its `root` is that of Sigma or, if it `is_dual`, of the inverse of the rows' covariance."""
 
     _is_factorised = True
+    _gram: Array
 
     def __init__(self, X: Matrix, has_level: bool, may_reuse: bool = False) -> None:
         super().__init__(X, has_level)
         self.is_dual, self.weights = X.shape[1] > _DUAL_RATIO * len(X), np.zeros(len(X))
         self._may_reuse = may_reuse and not self.is_dual and X.shape[1] >= _COSTLY_GRAM
-        self._gram: Array = np.zeros((0, 0))
         self._side = max(X.shape) if min(X.shape) >= _COSTLY_GRAM else min(X.shape)
 
     def factorise(self, weights: Array, penalty: Array) -> Array:
